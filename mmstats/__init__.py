@@ -1,0 +1,1 @@
+"""Robust, quantile, multinomial, penalized and shape-constrained regression."""

@@ -1,0 +1,83 @@
+"""Helpers that keep warnings and argument errors uniform."""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from types import FrameType
+from typing import Any, TypeVar, cast
+
+from mmstats.errors import MMStatsWarning
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def caller_frame() -> tuple[FrameType, int]:
+    """The nearest frame outside this package, and how far up it is from our caller."""
+    frame, depth = sys._getframe(1), 0
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") == "functools"
+    ):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[MMStatsWarning]) -> str:
+    """Warn at the user's own line, and return the message for a summary's notes."""
+    warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
+    return message
+
+
+def did_you_mean(word: object, known: Iterable[object], cutoff: float = 0.6) -> str:
+    """A sentence that offers the nearest known spelling, or nothing if none is near."""
+    by_lower = {str(name).lower(): name for name in known}
+    close = difflib.get_close_matches(str(word).lower(), by_lower, n=1, cutoff=cutoff)
+    return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, quoted, with a count of the rest."""
+    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def choose(argument: str, value: object, choices: Iterable[str]) -> str:
+    """The choice that ``value`` spells in any case; else an error that lists them."""
+    choices = list(choices)
+    for choice in choices:
+        if isinstance(value, str) and choice.lower() == value.lower():
+            return choice
+    raise ValueError(
+        f"{argument} must be one of {listed(choices, len(choices))}, not {value!r}."
+        + did_you_mean(value, choices)
+    )
+
+
+def reject_unknown(owner: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Raise a TypeError that names the known keyword nearest to an unknown one."""
+    known = list(known)
+    for name in given:
+        if name not in known:
+            hint = did_you_mean(name, known, 0.4) or f" It takes {listed(known, 30) or 'none'}."
+            raise TypeError(f"{owner} got an unexpected keyword argument {name!r}.{hint}")
+
+
+def strict_keywords(function: _Function) -> _Function:
+    """Make a misspelt keyword of a public function name the nearest right one."""
+    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    owner = function.__qualname__.removesuffix(".__init__") + "()"
+
+    @functools.wraps(function)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        reject_unknown(owner, kwargs, known)
+        return function(*args, **kwargs)
+
+    return cast(_Function, checked)
