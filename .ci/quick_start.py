@@ -1,0 +1,16 @@
+"""The quick start, which must run on an installed package alone."""
+
+import sys
+from pathlib import Path
+
+import mmstats
+
+assert Path(mmstats.__file__).is_relative_to(sys.prefix), "This is not the installed package."
+for name in mmstats.datasets.names():
+    assert len(mmstats.datasets.load(name)) > 0, name
+
+engel = mmstats.datasets.load("engel")
+for model in (mmstats.l2e, mmstats.quantreg):
+    result = model("foodexp ~ income", data=engel).fit()
+    assert result.convergence.converged
+    print(result.summary())
