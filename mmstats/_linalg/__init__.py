@@ -1,0 +1,1 @@
+"""Rows in blocks, the design matrix and its one factorization."""

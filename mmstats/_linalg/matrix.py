@@ -1,0 +1,102 @@
+"""The few operations on which dense and sparse matrices differ."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mmstats._typing import Array, Matrix
+
+
+def is_sparse(X: Matrix) -> bool:
+    return hasattr(X, "tocsr")
+
+
+def dense(X: Matrix) -> Array:
+    return X.toarray() if is_sparse(X) else X
+
+
+def times(X: Matrix, coefs: Array) -> Array:
+    """``X @ b`` for each b along the last axis: (..., p) gives (..., n)."""
+    if coefs.ndim == 1:
+        return X @ coefs
+    flat = coefs.reshape(-1, coefs.shape[-1])
+    return (flat @ X.T).reshape(*coefs.shape[:-1], X.shape[0])
+
+
+def transpose_times(X: Matrix, values: Array) -> Array:
+    """``X.T @ r`` for each r along the last axis: (..., n) gives (..., p)."""
+    if values.ndim <= 2:
+        return values @ X
+    return (values.reshape(-1, values.shape[-1]) @ X).reshape(*values.shape[:-1], X.shape[1])
+
+
+def scale_rows(X: Matrix, factors: Array) -> Matrix:
+    if not is_sparse(X):
+        return X * factors[:, None]
+    scaled = X.tocsr(copy=True)
+    scaled.data *= np.repeat(factors, np.diff(scaled.indptr))
+    return scaled
+
+
+def gram(X: Matrix, weights: Array | None = None) -> Array:
+    """``X.T @ diag(weights) @ X`` as a dense array. Weights may have either sign."""
+    if weights is not None:
+        if is_sparse(X) or (weights.size and weights.min() < 0):
+            return dense(X.T @ scale_rows(X, weights))
+        # A product of a matrix with itself takes BLAS half the work.
+        used = np.flatnonzero(weights)
+        if 2 * used.size < weights.size:
+            X, weights = X[used], weights[used]
+        X = scale_rows(X, np.sqrt(weights))
+    return dense(X.T @ X)
+
+
+def stack_rows(parts: list[Matrix]) -> Matrix:
+    if len(parts) == 1:
+        return parts[0]
+    if not is_sparse(parts[0]):
+        return np.concatenate(parts)
+    from scipy import sparse
+
+    return sparse.vstack(parts, format="csr")
+
+
+def append_columns(X: Matrix, columns: Array) -> Matrix:
+    if columns.shape[1] == 0:
+        return X
+    if not is_sparse(X):
+        return np.hstack([X, columns])
+    from scipy import sparse
+
+    return sparse.hstack([X, sparse.csr_array(columns)], format="csr")
+
+
+def squared_row_norms(X: Matrix, root: Array) -> Array:
+    """The squared length of each row of ``X @ root``."""
+    mapped = X @ root
+    return np.einsum("ij,ij->i", mapped, mapped)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """An upper-triangular W with ``W @ W.T`` the inverse; LinAlgError unless positive definite."""
+    return _invert_lower(np.linalg.cholesky(matrix)).T
+
+
+def _invert_lower(lower: Array) -> Array:
+    # NumPy has no triangular inverse, and SciPy's would wake a second BLAS thread pool.
+    size = len(lower)
+    if size <= 48:
+        unit = np.diagonal(lower)
+        return np.linalg.inv((lower / unit[:, None]).T).T / unit
+    half = size // 2
+    inverse = np.zeros_like(lower)
+    top = inverse[:half, :half] = _invert_lower(lower[:half, :half])
+    bottom = inverse[half:, half:] = _invert_lower(lower[half:, half:])
+    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
+    return inverse
+
+
+def positive_inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix; LinAlgError for any other."""
+    root = inverse_root(matrix)
+    return root @ root.T

@@ -1,0 +1,1 @@
+"""One small class a loss. Losses see arrays only."""

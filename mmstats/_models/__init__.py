@@ -1,0 +1,1 @@
+"""One short file a model: its loss, start, solver and default covariance."""

@@ -1,0 +1,1 @@
+"""Solvers. They see arrays only, and all return a `Solution`."""

@@ -1,0 +1,165 @@
+"""Smooth, unpenalized objectives: the surrogates, and the choice among them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mmstats._linalg.matrix import positive_inverse
+from mmstats._solvers.mm import descend
+from mmstats._solvers.objective import Objective, Point
+from mmstats._solvers.solution import Solution
+from mmstats._typing import Array
+
+SMOOTH_METHODS = ("auto", "mm", "irls", "newton")
+TOLERANCE = 1e-9
+_MAXITER = 2000
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The user's choice of solver, and its limits. None leaves a choice to the solver."""
+
+    method: str = "auto"
+    acceleration: str | None = None
+    tol: float | None = None
+    maxiter: int | None = None
+
+
+class FixedCurvature:
+    """The deweighted surrogate, whose curvature is the loss's bound times the Gram matrix."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+
+    def evaluate(self, theta: Array) -> Point:
+        return self.objective.evaluate(theta)
+
+    def optimality(self, point: Point) -> float:
+        return self.objective.optimality(point)
+
+    def precondition(self, point: Point, vector: Array) -> Array:
+        return self.objective.precondition(point, vector)
+
+    def step(self, point: Point) -> Array:
+        return -self.precondition(point, point.gradient)
+
+    def limit(self, point: Point, step: Array) -> Array:
+        if self.objective.loss.convex:
+            return step
+        return step / max(2 * self.objective.reach(point, step), 1.0)
+
+
+class FrozenCurvature(FixedCurvature):
+    """A Hessian taken once, near the optimum or from a sample of the rows."""
+
+    def __init__(self, objective: Objective, inverse: Array) -> None:
+        super().__init__(objective)
+        self._inverse = inverse
+
+    def precondition(self, point: Point, vector: Array) -> Array:
+        return vector @ self._inverse
+
+
+class Reweighted(FixedCurvature):
+    """Curvature rebuilt at every point: from the IRLS weights, or Newton's own."""
+
+    def __init__(self, objective: Objective, working: bool) -> None:
+        super().__init__(objective)
+        self._working = working
+        self._point: Point | None = None
+        self._inverse = np.zeros((0, 0))
+
+    def precondition(self, point: Point, vector: Array) -> Array:
+        if point is not self._point:
+            self._point, self._inverse = point, self._rebuilt(point)
+        return vector @ self._inverse
+
+    def _rebuilt(self, point: Point) -> Array:
+        inverse = self.objective.precondition(point, np.eye(self.objective.size))
+        for working in (True,) if self._working else (False, True):
+            try:
+                leading = positive_inverse(self.objective.hessian(point.theta, working))
+            except np.linalg.LinAlgError:
+                continue
+            inverse[: len(leading), : len(leading)] = leading
+            break
+        return inverse
+
+
+def damped_inverse_hessian(objective: Objective, point: Point) -> Array:
+    """An inverse Hessian that is safe to step by, even from few rows or off a minimum."""
+    bound_inverse = objective.precondition(point, np.eye(objective.size))
+    root = np.linalg.cholesky(bound_inverse)
+    shares, axes = np.linalg.eigh(root.T @ objective.hessian(point.theta) @ root)
+    typical = float(np.median(shares))
+    if not typical > 0:
+        return bound_inverse
+    # A direction that the rows do not curve, such as a rare level, is given the typical share.
+    shares = np.where(shares < 1e-3 * typical, typical, np.maximum(shares, 0.05 * typical))
+    axes = root @ axes
+    return (axes / shares) @ axes.T
+
+
+def pilot_size(objective: Objective) -> int:
+    """Rows enough for a fit, and a Hessian, that are close to those of all the rows."""
+    return max(int(objective.design.n_rows ** (2 / 3) * objective.size ** (1 / 3)), 2000)
+
+
+def minimize_smooth(
+    objective: Objective,
+    start: Array,
+    controls: Controls,
+    stop: Callable[[Point], bool] | None = None,
+) -> Solution:
+    """Minimize the mean loss, by MM with one factorization (Heng, Zhou and Lange) or by IRLS.
+
+    ``"auto"`` is MM with quasi-Newton acceleration. When the rows far outnumber the columns, it
+    first fits a sample of them and takes its metric from there.
+    """
+    surrogate = FixedCurvature(objective)
+    method, acceleration = "mm", controls.acceleration or "quasi-newton"
+    if controls.method in ("irls", "newton"):
+        surrogate = Reweighted(objective, working=controls.method == "irls")
+        method, acceleration = controls.method, controls.acceleration or "none"
+    elif controls.method == "auto" and controls.acceleration is None:
+        surrogate, start = _from_sample(objective, start, stop)
+    return descend(
+        surrogate,
+        start,
+        tol=controls.tol or TOLERANCE,
+        maxiter=_MAXITER if controls.maxiter is None else controls.maxiter,
+        acceleration=acceleration,
+        method=method,
+        stop=stop,
+    )
+
+
+def _from_sample(
+    objective: Objective, start: Array, stop: Callable[[Point], bool] | None
+) -> tuple[FixedCurvature, Array]:
+    count, n_rows = pilot_size(objective), objective.design.n_rows
+    if not objective.loss.separable or n_rows < max(8 * count, 30_000):
+        return FixedCurvature(objective), start
+    sample = objective.sample(count)
+    if objective.loss.convex:
+        pilot = minimize_smooth(sample, start, Controls("mm", tol=1e-3, maxiter=40), stop)
+        if not pilot.convergence.converged:
+            return FixedCurvature(objective), start
+        start = pilot.theta
+    sample = objective.sample(3 * count)
+    return FrozenCurvature(objective, damped_inverse_hessian(sample, sample.evaluate(start))), start
+
+
+def joined(earlier: Solution, later: Solution, method: str | None = None) -> Solution:
+    """The later solution, with the steps of the stage that led to it in its record."""
+    before, after = earlier.convergence, later.convergence
+    record = replace(
+        after,
+        method=method or after.method,
+        iterations=before.iterations + after.iterations,
+        history=before.history + after.history,
+    )
+    return replace(later, convergence=record)
