@@ -56,7 +56,7 @@ def _row(row: Row, grid: Grid, tag: str, underline: bool = False) -> str:
 
 
 def _cell(cell: Cell, align: str, tag: str, underline: bool) -> str:
-    style = _CELL.format(1.3 if align == "c" else 0.7, _ALIGN[align])
+    style = _CELL.format(1.6 if align == "c" else 0.7, _ALIGN[align])
     span = f' colspan="{cell.span}"' if cell.span > 1 else ""
     text = _escape(cell.text)
     if underline and span and text:

@@ -88,8 +88,8 @@ def _tabular(grid: Grid) -> str:
 
 
 def _columns(grid: Grid) -> str:
-    """The column specification, with room after the columns that hold stars."""
-    starred = {at for row in grid.body for at, cell in placed(row) if cell.stars}
+    """The column specification, with room for stars, which take no width of their own."""
+    starred = any(cell.stars for row in grid.body for cell in row)
     room = r"@{\hspace{2em}}" if starred else ""
     return grid.align[0] + "".join(letter + room for letter in grid.align[1:])
 

@@ -33,6 +33,14 @@ from mmstats._report.terms import Selectors, chosen, labelled, matching
 from mmstats._report.text import to_csv
 
 _BELOW = {"se": "Standard errors", "t": "Test statistics", "p": "p-values", "ci": "intervals"}
+_FOOTER_RANK = {
+    "Model": -4,
+    "Observations": -3,
+    "R-squared": -2,
+    "Pseudo R-squared": -1,
+    "Std. errors": 1,
+    "Clusters": 2,
+}
 _STARS = (0.1, 0.05, 0.01)
 _FORMATS = {".txt": "text", ".html": "html", ".tex": "latex", ".md": "markdown", ".csv": "csv"}
 _HTML_FILE = (
@@ -275,7 +283,7 @@ def _statistic_rows(
 ) -> list[Row]:
     known = list(dict.fromkeys(key for model in models for each in model for key in each.footer))
     if stats is None:
-        stats = sorted(known, key=lambda key: key == "Std. errors")
+        stats = sorted(known, key=lambda key: _FOOTER_RANK.get(key, 0))
     lines: list[Row] = []
     for key in [stats] if isinstance(stats, str) else stats:
         if key not in known:

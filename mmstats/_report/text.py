@@ -29,8 +29,12 @@ def to_text(page: Page) -> str:
     for grid, each in zip(grids, widths, strict=True):
         growing = [1, 3] if grid.paired else range(min(1, len(each) - 1), len(each))
         _widen(each, growing, total - _spanned(each))
-        for number, group in enumerate(filter(None, [grid.header, *grid.groups])):
-            lines += ["-" * total] * (number > 0)
+        for number, row in enumerate(grid.header, start=1):
+            lines.append(_text_row(row, each, grid.align))
+            if number < len(grid.header) and any(cell.span > 1 and cell.text for cell in row):
+                lines.append(_text_row(_underlines(row, each), each, grid.align))
+        for number, group in enumerate(filter(None, grid.groups)):
+            lines += ["-" * total] * bool(number or grid.header)
             lines += [_text_row(row, each, grid.align) for row in group]
         lines.append("=" * total)
     for note in page.notes:
@@ -69,7 +73,7 @@ def _widen(widths: list[int], columns: Sequence[int], extra: int) -> None:
 
 
 def _decimals_aligned(grid: Grid) -> Grid:
-    """The grid with the numbers of each centred column padded to meet at the point."""
+    """The grid with the estimates of each centred column padded to meet at the point."""
 
     def split(column: int, cell: Cell) -> tuple[str, str] | None:
         if not cell.numeric or cell.span > 1 or grid.align[column] != "c" or "[" in cell.text:
@@ -78,7 +82,7 @@ def _decimals_aligned(grid: Grid) -> Grid:
         return cell.text.removesuffix(rest), rest + cell.stars
 
     before, after = [0] * len(grid.align), [0] * len(grid.align)
-    for row in grid.body:
+    for row in grid.groups[0]:
         for column, cell in placed(row):
             if parts := split(column, cell):
                 before[column] = max(before[column], len(parts[0]))
@@ -89,8 +93,8 @@ def _decimals_aligned(grid: Grid) -> Grid:
             return Cell(parts[0].rjust(before[column]) + parts[1].ljust(after[column]))
         return Cell(cell.text + cell.stars, span=cell.span)
 
-    groups = [[[padded(*at) for at in placed(row)] for row in group] for group in grid.groups]
-    return Grid(grid.header, groups, grid.align, grid.paired)
+    estimates = [[padded(*at) for at in placed(row)] for row in grid.groups[0]]
+    return Grid(grid.header, [estimates, *grid.groups[1:]], grid.align, grid.paired)
 
 
 def _column_widths(grid: Grid) -> list[int]:
@@ -99,9 +103,16 @@ def _column_widths(grid: Grid) -> list[int]:
     for column, cell in sorted(cells, key=lambda at: at[1].span):
         end = column + cell.span
         _widen(widths, range(column, end), _width(cell.text) - _spanned(widths[column:end]))
-    if grid.paired:
-        widths[2] += 1
     return widths
+
+
+def _underlines(row: Row, widths: list[int]) -> Row:
+    return [
+        Cell("-" * _spanned(widths[at : at + cell.span]), span=cell.span)
+        if cell.span > 1 and cell.text
+        else Cell(span=cell.span)
+        for at, cell in placed(row)
+    ]
 
 
 def _text_row(row: Row, widths: list[int], align: str) -> str:
