@@ -1,0 +1,1 @@
+"""Speed beside the peers, simulated coverage and the papers' experiments."""
