@@ -1,0 +1,51 @@
+"""The base of losses in which a row's term depends on other rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mmstats._linalg.matrix import dense
+from mmstats._linalg.rows import Block
+from mmstats._losses.base import Loss, Totals
+from mmstats._typing import Array
+
+
+class CoupledLoss(Loss):
+    """A survival loss: no constant in eta changes it, and it reads ``extra["status"]``.
+
+    A subclass computes one replicate, in `coupled_totals` and `curvature`.
+    """
+
+    separable = False
+
+    def coupled_totals(self, block: Block, eta: Array) -> tuple[float, Array]:
+        raise NotImplementedError
+
+    def curvature(self, block: Block, eta: Array) -> Callable[[Array], Array]:
+        """Multiplication by the block's total Hessian in eta, which is never formed."""
+        raise NotImplementedError
+
+    def hessian_times(self, block: Block, eta: Array, vectors: Array) -> Array:
+        """The total Hessian in eta times each row of ``vectors``."""
+        multiply = self.curvature(block, eta)
+        return np.array([multiply(vector) for vector in vectors]).reshape(vectors.shape)
+
+    def hessian(self, block: Block, eta: Array, aux: Array, working: bool = False) -> Array:
+        X = dense(block.X)
+        total = np.empty((X.shape[1], X.shape[1]))
+        multiply, step = self.curvature(block, eta), max(X.shape[1] // 4, 1)
+        for at in range(0, X.shape[1], step):
+            columns = np.ascontiguousarray(X[:, at : at + step].T)
+            for column in columns:
+                column[:] = multiply(column)
+            total[at : at + step] = columns @ X
+        return (total + total.T) / 2
+
+    def totals(self, block: Block, eta: Array, aux: Array) -> Totals:
+        if eta.ndim == 1:
+            value, slope = self.coupled_totals(block, eta)
+            return Totals(np.asarray(value), slope)
+        parts = [self.coupled_totals(block.replicates(k), row) for k, row in enumerate(eta)]
+        return Totals(np.array([part[0] for part in parts]), np.array([part[1] for part in parts]))
