@@ -44,13 +44,18 @@ class Design:
     def inverse(self) -> Array:
         return self.root @ self.root.T
 
+    @cached_property
+    def constant(self) -> Array:
+        """The coefficients that best fit a column of ones."""
+        return self.rows.sum(_column_totals) @ self.inverse / self.total_weight
+
     def leverage(self, block: Block) -> Array:
         """xᵀ G⁻¹ x for each row; its weighted mean is the number of columns."""
         return squared_row_norms(block.X, self.root)
 
     def with_rows(self, rows: Rows, total_weight: float | None = None) -> Design:
         """Other rows of the same columns, which borrow this factorization as their metric."""
-        _ = self.inverse
+        _ = self.inverse, self.constant
         other = copy.copy(self)
         other.rows, other.n_rows = rows, rows.n_rows
         other.total_weight = self.total_weight if total_weight is None else total_weight
@@ -93,6 +98,8 @@ def condition(rows: Rows, intercept: int | None) -> tuple[Design, Basis]:
     kept = np.arange(rows.n_columns)
     if _is_safe(design):
         identity = np.eye(kept.size)
+        if intercept is not None:
+            design.constant = identity[intercept]
         return design, Basis(kept, identity, identity)
 
     centre = np.zeros(kept.size)

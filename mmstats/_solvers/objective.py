@@ -33,7 +33,9 @@ class Predictor:
         """Coefficients, (..., p) or (..., n_outputs, p), and the auxiliary parameters."""
         outputs = self.loss.n_outputs
         coefs, aux = theta[..., : outputs * self.n_columns], theta[..., outputs * self.n_columns :]
-        return (coefs.reshape(*theta.shape[:-1], outputs, -1) if outputs > 1 else coefs), aux
+        return (
+            coefs.reshape(*theta.shape[:-1], outputs, self.n_columns) if outputs > 1 else coefs
+        ), aux
 
     def __call__(self, block: Block, theta: Array) -> tuple[Array, Array]:
         """The block's linear predictor, offset included, and the auxiliary parameters."""
@@ -51,26 +53,45 @@ class Predictor:
 class Objective:
     """The weighted mean loss at theta = (coefficients of each output in turn, aux).
 
-    `value` and `gradient` also take a theta with a row for each replicate.
+    `value` and `gradient` also take a theta with a row for each replicate. ``tilt`` adds
+    −tilt·θ, which is how the wild bootstrap perturbs an objective.
     """
 
-    def __init__(self, design: Design, loss: Loss) -> None:
-        self.design, self.loss = design, loss
+    def __init__(self, design: Design, loss: Loss, tilt: Array | None = None) -> None:
+        self.design, self.loss, self.tilt = design, loss, tilt
         self.predictor = Predictor(loss, design.n_columns)
         self.split = self.predictor.split
         self.n_coefs = loss.n_outputs * design.n_columns
         self.size = self.n_coefs + loss.n_aux
 
     def with_loss(self, loss: Loss) -> Objective:
-        return Objective(self.design, loss)
+        return Objective(self.design, loss, self.tilt)
 
     def sample(self, count: int) -> Objective:
         design = self.design.sample(count)
-        return self if design is self.design else Objective(design, self.loss)
+        return self if design is self.design else Objective(design, self.loss, self.tilt)
 
     def replicates(self, which: int | Array) -> Objective:
         design = self.design.transformed(lambda block: block.replicates(which))
-        return Objective(design, self.loss.replicates(which))
+        tilt = None if self.tilt is None else self.tilt[which]
+        return Objective(design, self.loss.replicates(which), tilt)
+
+    def whitener(self) -> Array:
+        """W such that the parameters W⁻¹θ move the predictors independently and equally."""
+        root, width = np.eye(self.size), self.design.n_columns
+        for at in range(0, self.n_coefs, max(width, 1)):
+            root[at : at + width, at : at + width] = self.design.root
+        return root
+
+    def least_squares(self) -> Array:
+        """The theta whose coefficients fit y by least squares, with every aux at zero."""
+
+        def moments(block: Block) -> Array:
+            y = block.y if block.offset is None else block.y - block.offset
+            return block.weigh(y) @ block.X
+
+        coefs = self.design.rows.sum(moments) @ self.design.inverse / self.design.total_weight
+        return np.concatenate([coefs, np.zeros(self.loss.n_aux)])
 
     def evaluate(self, theta: Array) -> Point:
         """Value and gradient, in one pass over the data."""
@@ -86,9 +107,13 @@ class Objective:
 
         value, gradient, curvature = self.design.rows.sum(totals, self.loss.n_outputs)
         weight = self.design.total_weight
-        return Point(theta, float(value) / weight, gradient / weight, curvature / weight)
+        value, gradient = value / weight, gradient / weight
+        if self.tilt is not None:
+            value, gradient = value - self.tilt @ theta, gradient - self.tilt
+        return Point(theta, float(value), gradient, curvature / weight)
 
     def value(self, theta: Array) -> Array:
+        """The mean loss alone, with no tilt."""
         predictor = self.predictor
         return self._mean(
             lambda block: predictor.loss.totals(block, *predictor(block, theta)).value, theta
@@ -102,7 +127,8 @@ class Objective:
                 slopes = predictor.loss.gradients(block, *predictor(block, theta))
                 return predictor.gradient(block, theta, *slopes)
 
-        return self._mean(total, theta)
+        gradient = self._mean(total, theta)
+        return gradient if self.tilt is None else gradient - self.tilt
 
     def hessian(self, theta: Array, working: bool = False) -> Array:
         predictor = self.predictor

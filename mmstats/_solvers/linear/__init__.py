@@ -1,0 +1,1 @@
+"""Exact minimization of piecewise-linear objectives."""

@@ -1,0 +1,170 @@
+"""The terms of a check loss, one for each row and level, without ever stacking them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mmstats._linalg.matrix import append_columns, dense, squared_row_norms, stack_rows
+from mmstats._linalg.rows import Block
+from mmstats._losses.check import Check
+from mmstats._solvers.linear.program import Program
+from mmstats._solvers.objective import Objective, Predictor
+from mmstats._solvers.smooth import pilot_size
+from mmstats._typing import Array, Matrix
+
+
+class _Kept(NamedTuple):
+    """The terms that one block keeps at one level, for all objectives."""
+
+    owner: Array
+    rows: Matrix
+    target: Array
+    lower: Array
+    upper: Array
+
+
+class CheckTerms:
+    """A `Foldable` for objectives with a `Check` loss."""
+
+    def __init__(self, objective: Objective) -> None:
+        assert isinstance(objective.loss, Check)
+        self._objective, self._loss, self._tilt = objective, objective.loss, objective.tilt
+        self._design = objective.design
+        self.n_terms = self._design.n_rows * self._loss.n_levels
+        self.root = objective.whitener()
+        self._sample = self._design.rows.sample(pilot_size(objective))
+        self.noise = 1e-14 * float(np.abs(self._sample.y[..., :2000]).mean())
+
+    def select(self, which: Array) -> CheckTerms:
+        return CheckTerms(self._objective.replicates(which))
+
+    @cached_property
+    def _uneven(self) -> bool:
+        """Whether some rows move far more than others with θ, as those of a rare level do."""
+        head = self._sample.take(slice(None, None, max(len(self._sample) // 500, 1)))
+        leverage = self._design.leverage(head)
+        width = self._design.n_columns
+        return bool(leverage.max() > 4 * width + 40 or leverage.mean() < 0.9 * width - 0.5)
+
+    def fold(self, centres: Array, count: int, suspects: list[Array]) -> Program:
+        predictor, rows = self._objective.predictor, self._design.rows
+        root, widths = None, np.full((len(centres), 1), np.inf)
+        if 1.3 * count < self.n_terms:
+            root = self._design.root if len(suspects) > 1 or self._uneven else None
+            distances = [each[-1] for each in _distances(predictor, self._sample, centres, root)]
+            pooled = np.concatenate(distances, axis=-1)
+            rank = min(int(count / self.n_terms * pooled.shape[-1]) + 1, pooled.shape[-1] - 1)
+            widths = np.partition(pooled, rank, axis=-1)[:, rank, None] * (1 + 1e-9)
+        gather = partial(_gather, predictor, centres, widths, suspects, root)
+        parts = rows.map(gather, len(centres))
+        kept = [piece for pieces, _ in parts for piece in pieces]
+        matrix = stack_rows([piece.rows for piece in kept])
+        owner, target, lower, upper = (
+            np.concatenate([getattr(piece, name) for piece in kept])
+            for name in ("owner", "target", "lower", "upper")
+        )
+        weight = self._design.total_weight * self._loss.n_levels
+        linear = sum(linear for _, linear in parts) / weight
+        if self._tilt is not None:
+            linear = linear + self._tilt
+        if len(centres) == 1:
+            return Program(matrix, target, lower / weight, upper / weight, linear[0])
+        padded = _padder(owner, len(centres), centres.shape[1])
+        return Program(
+            *map(padded, (dense(matrix), target, lower / weight, upper / weight)), linear
+        )
+
+    def audit(self, centres: Array, thetas: Array) -> tuple[Array, Array]:
+        audit = partial(_audit, self._objective.predictor, centres, thetas)
+        value, crossed = self._design.rows.sum(audit, len(centres))
+        weight = self._design.total_weight * self._loss.n_levels
+        return value / weight, crossed / weight
+
+
+def _residuals(predictor: Predictor, block: Block, thetas: Array) -> Iterator[tuple[Array, Array]]:
+    assert isinstance(predictor.loss, Check)
+    return predictor.loss.residuals(block.y, *predictor(block, thetas))
+
+
+def _distances(
+    predictor: Predictor, block: Block, centres: Array, root: Array | None
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Each level, its residuals, and how far θ must move for each of them to change sign."""
+    slack = None if root is None else 1 / np.sqrt(squared_row_norms(block.X, root) + 1e-12)
+    for q, resid in _residuals(predictor, block, centres):
+        distance = np.abs(resid)
+        if slack is not None:
+            distance *= slack
+        if block.weights is not None and block.weights.ndim > 1:
+            distance += (block.weights == 0) * 1e300
+        yield q, resid, distance
+
+
+def _gather(
+    predictor: Predictor,
+    centres: Array,
+    widths: Array,
+    suspects: list[Array],
+    root: Array | None,
+    block: Block,
+) -> tuple[list[_Kept], Array]:
+    assert isinstance(predictor.loss, Check)
+    contrasts = predictor.loss.contrasts
+    others = [_residuals(predictor, block, suspect) for suspect in suspects]
+    pieces, pooled, sums = [], np.zeros((1, 1)), []
+    for k, (q, resid, distance) in enumerate(_distances(predictor, block, centres, root)):
+        near, below = distance <= widths, resid <= 0
+        for other in others:
+            near |= (next(other)[1] <= 0) != below
+        flat = np.flatnonzero(near)
+        owner, row = np.divmod(flat, len(block))
+        weights = np.ones(flat.size)
+        if block.weights is not None:
+            weights = block.weights[row] if block.weights.ndim == 1 else block.weights[owner, row]
+        level = q[owner, 0] if q.ndim > 1 else q
+        matrix = append_columns(block.X[row], np.tile(contrasts[k], (flat.size, 1)))
+        target = resid.ravel()[flat]
+        pieces.append(_Kept(owner, matrix, target, weights * (level - 1), weights * level))
+        duals = np.subtract(q, below, out=distance)
+        duals.ravel()[flat] = 0.0
+        pooled = pooled + duals if k else duals
+        if contrasts.size:
+            sums.append(block.total(duals))
+    aux_part = np.stack(sums, axis=-1) @ contrasts if sums else np.zeros(0)
+    return pieces, predictor.gradient(block, centres, block.weigh(pooled), aux_part)
+
+
+def _audit(
+    predictor: Predictor, centres: Array, thetas: Array, block: Block
+) -> tuple[Array, Array]:
+    value, crossed = np.zeros((2, len(centres)))
+    before = _residuals(predictor, block, centres)
+    for (q, resid), (_, old) in zip(_residuals(predictor, block, thetas), before, strict=True):
+        changed = (resid > 0) != (old > 0)
+        signed = block.total(resid)
+        size = np.abs(resid, out=resid)
+        value += 0.5 * block.total(size) + (q[..., 0] - 0.5) * signed
+        size *= changed
+        crossed += block.total(size)
+    return value, crossed
+
+
+def _padder(owner: Array, count: int, least: int) -> partial[Array]:
+    """A function that lays the kept terms out by objective, padded with zeros."""
+    order = np.argsort(owner, kind="stable")
+    lengths = np.bincount(owner, minlength=count)
+    length = max(int(lengths.max()), least)
+    shift = np.arange(count) * length - (np.cumsum(lengths) - lengths)
+    places = np.empty_like(order)
+    places[order] = np.arange(owner.size) + np.repeat(shift, lengths)
+    return partial(_scatter, places, (count, length))
+
+
+def _scatter(places: Array, shape: tuple[int, int], values: Array) -> Array:
+    padded = np.zeros((shape[0] * shape[1], *values.shape[1:]))
+    padded[places] = values
+    return padded.reshape(*shape, *values.shape[1:])

@@ -1,0 +1,175 @@
+"""Quantile and composite quantile regression: from a start to the certified optimum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mmstats._linalg.order import quantile
+from mmstats._losses.check import Check
+from mmstats._solvers.linear import first_order
+from mmstats._solvers.linear.check_terms import CheckTerms
+from mmstats._solvers.linear.exact import MOST_TOGETHER, band_size, finish_exactly
+from mmstats._solvers.objective import Objective
+from mmstats._solvers.smooth import (
+    Controls,
+    damped_inverse_hessian,
+    joined,
+    minimize_smooth,
+    pilot_size,
+)
+from mmstats._solvers.solution import Convergence, Solution
+from mmstats._solvers.together import advance_together
+from mmstats._typing import Array
+
+QUANTILE_METHODS = ("auto", "ip", "mm", "cd", "admm")
+_ON_ALL_TERMS = {
+    "ip": first_order.frisch_newton,
+    "cd": first_order.coordinate_descent,
+    "admm": first_order.admm,
+}
+# Up to this many terms, solving them all is quicker than finding the few that matter.
+_FEW_TERMS = 1200
+
+
+def _check(objective: Objective) -> Check:
+    assert isinstance(objective.loss, Check)
+    return objective.loss
+
+
+def _sample_residuals(objective: Objective, theta: Array) -> Array:
+    block = objective.design.rows.sample(pilot_size(objective))
+    levels = _check(objective).residuals(block.y, *objective.predictor(block, theta))
+    return np.concatenate([resid for _, resid in levels], axis=-1)
+
+
+def shift_to_levels(objective: Objective, theta: Array) -> Array:
+    """Theta, moved up or down so that the right share of the rows lies below each plane."""
+    loss, design = _check(objective), objective.design
+    block = design.rows.sample(pilot_size(objective))
+    coefs, _ = objective.split(theta)
+    shifts = quantile(block.y - objective.predictor(block, theta)[0], loss.levels, block.weights)
+    shifted = coefs + shifts.mean() * design.constant
+    return np.concatenate([shifted, shifts @ loss.contrasts / shifts.size])
+
+
+def near_bandwidth(objective: Objective, theta: Array, count: int, n_terms: int) -> float:
+    """The distance from the plane within which about ``count`` of ``n_terms`` terms lie."""
+    distances = np.abs(_sample_residuals(objective, theta))
+    levels = _check(objective).levels
+    # A band much wider than the tail beyond the quantile would bias the smoothed fit.
+    share = min(count / n_terms, max(np.minimum(levels, 1 - levels).mean(), 0.2 * count / n_terms))
+    width = float(quantile(distances, min(share, 0.5)))
+    return max(width, 1e-3 * float(np.median(distances))) or float(distances.mean()) or 1.0
+
+
+def anneal(objective: Objective, start: Array, controls: Controls, tol: float) -> Solution:
+    """Minimize smoothed losses whose bandwidth shrinks with the residuals as the fit closes in."""
+    loss = _check(objective)
+    n_terms = objective.design.n_rows * loss.n_levels
+    count = 2 * band_size(n_terms, objective.size)
+    budget = 2000 if controls.maxiter is None else controls.maxiter
+    solution = Solution(start, np.inf, Convergence("mm", False, 0, np.inf))
+    bandwidth = near_bandwidth(objective, start, count, n_terms)
+    for _ in range(12):
+        left = min(budget - solution.convergence.iterations, 100 if tol >= 1e-3 else budget)
+        stage = Controls("mm", controls.acceleration, tol, left)
+        smoothed = objective.with_loss(loss.smoothed(bandwidth))
+        solution = joined(solution, minimize_smooth(smoothed, solution.theta, stage))
+        narrower = near_bandwidth(objective, solution.theta, count, n_terms)
+        if narrower > 0.4 * bandwidth or solution.convergence.iterations >= budget:
+            break
+        bandwidth = narrower
+    return solution
+
+
+def minimize_check(objective: Objective, start: Array, controls: Controls) -> Solution:
+    """Minimize the mean check loss exactly. Every method ends with the same certified finish."""
+    if controls.method == "auto":
+        each = Check(_check(objective).levels[None])
+        return minimize_checks(objective.with_loss(each), start, controls)[0]
+    if controls.method == "mm":
+        rough = anneal(objective, start, controls, 1e-5)
+    else:
+        terms = first_order.StackedTerms(objective, start)
+        move, history = _ON_ALL_TERMS[controls.method](terms, controls.maxiter)
+        record = Convergence(controls.method, False, len(history) - 1, np.inf, tuple(history))
+        rough = Solution(start + move, np.inf, record)
+    optima = finish_exactly(CheckTerms(objective), rough.theta[None])
+    return joined(rough, optima.solution(0, controls.method, controls.tol))
+
+
+def minimize_checks(
+    objectives: Objective, start: Array, controls: Controls, starts: Array | None = None
+) -> list[Solution]:
+    """Exact fits for each row of the loss's levels: a smoothed pilot each, then one finish.
+
+    Each pilot starts from the one before, unless ``starts`` gives guesses that are already close.
+    """
+    loss, design = _check(objectives), objectives.design
+    singles = [objectives.with_loss(loss.replicates(k)) for k in range(len(loss.levels))]
+    n_terms = design.n_rows * loss.n_levels
+    if n_terms <= _FEW_TERMS:
+        if starts is None:
+            starts = np.array([shift_to_levels(single, start) for single in singles])
+        centres, count, steps = starts, n_terms, np.zeros(len(singles), dtype=int)
+    else:
+        centres, steps = _pilots(objectives, singles, start, controls)
+        count = band_size(n_terms, objectives.size)
+    terms, solutions = CheckTerms(objectives), []
+    together = 32 if objectives.size <= MOST_TOGETHER else 1
+    for at in range(0, len(singles), together):
+        which = np.arange(at, min(at + together, len(singles)))
+        chosen = terms if which.size == len(singles) else terms.select(which)
+        optima = finish_exactly(chosen, centres[which], count)
+        optima = replace(optima, iterations=optima.iterations + steps[which])
+        solutions += [optima.solution(k, "auto", controls.tol) for k in range(which.size)]
+    return solutions
+
+
+def _pilots(
+    objectives: Objective, singles: list[Objective], start: Array, controls: Controls
+) -> tuple[Array, Array]:
+    """Smoothed fits near enough to the exact ones that a narrow band holds every sign change."""
+    n_rows, size = objectives.design.n_rows, objectives.size
+    loss = _check(objectives)
+    n_terms = n_rows * loss.n_levels
+    count, few = band_size(n_terms, size), pilot_size(objectives)
+    rarest = float(np.minimum(loss.levels, 1 - loss.levels).max(axis=1).min())
+    few = max(few, int(8 * size / rarest))
+    sampled = n_rows >= 8 * few and n_rows >= 30_000
+    # A smoothed fit is this close when its gradient is a small share of the sampling noise.
+    tol = 0.1 * np.sqrt(size / n_rows)
+    thetas, steps, theta = [], [], start
+    for single in singles:
+        problem = single.sample(few) if sampled else single
+        closeness = 0.3 * np.sqrt(size / few) if sampled else tol
+        found = anneal(problem, shift_to_levels(problem, theta), controls, 0.3 * closeness)
+        theta = found.theta
+        thetas.append(theta)
+        steps.append(found.convergence.iterations)
+    if not sampled:
+        return np.array(thetas), np.array(steps)
+
+    widths, inverses = [], []
+    for single, theta in zip(singles, thetas, strict=True):
+        widths.append(near_bandwidth(single, theta, 3 * count, n_terms))
+        wide = near_bandwidth(single, theta, max(few // 5, 30 * size), few)
+        curved = single.sample(few).with_loss(_check(single).smoothed(wide))
+        inverses.append(damped_inverse_hessian(curved, curved.evaluate(theta)))
+    bandwidths = np.array(widths)
+    smoothed = objectives.with_loss(loss.smoothed(bandwidths[:, None]))
+    unit = np.array([np.trace(inv @ _metric(objectives)) / size for inv in inverses])
+    centres, settled = advance_together(
+        smoothed, np.array(thetas), np.array(inverses), unit=unit, tol=3 * tol, maxiter=8
+    )
+    for k in np.flatnonzero(~settled):
+        centres[k] = anneal(singles[k], thetas[k], controls, 0.3 * tol).theta
+    return centres, np.array(steps)
+
+
+def _metric(objective: Objective) -> Array:
+    metric = np.eye(objective.size)
+    metric[: objective.n_coefs, : objective.n_coefs] = objective.design.gram
+    return metric
