@@ -16,5 +16,5 @@ def conquer(more: str = "", **aims: float) -> Peer:
 
 def lmrob(**aims: float) -> Peer:
     """R's high-breakdown fit: another estimator for the same job as L2E."""
-    run = "lmrob.fit(X, y, control = lmrob.control(), bare.only = TRUE)$coefficients"
+    run = "lmrob.fit(X, y, control = lmrob.control())$coefficients"
     return Peer("R lmrob", run, "robustbase", same_objective=False, **aims)
