@@ -25,6 +25,11 @@ class Ranking:
         self.events = self.weights * self.status
         self.low = np.searchsorted(self.resid, self.resid - width, side="left")
         self.high = np.searchsorted(self.resid, self.resid + width, side="right")
+        # Residuals counted from the last gap that no run crosses lose no digits at a tiny width.
+        positions = np.arange(resid.size)
+        self.local = (
+            self.resid - self.resid[np.maximum.accumulate(positions * (self.low == positions))]
+        )
 
     def sums(self, values: Array) -> tuple[Array, Array, Array]:
         """For each row, the sums of the sorted values below its run, in it and above it."""
@@ -37,7 +42,7 @@ class Ranking:
         _, near, above = self.sums(values)
         if self.width == 0:
             return above + 0.5 * near
-        ramp = self.sums(values * self.resid)[1] - self.resid * near
+        ramp = self.sums(values * self.local)[1] - self.local * near
         return above + 0.5 * near + ramp / (2 * self.width)
 
     def pulls(self, values: Array | float = 1.0) -> Array:
@@ -73,13 +78,13 @@ class Gehan(CoupledLoss):
 
     def coupled_totals(self, block: Block, eta: Array) -> tuple[float, Array]:
         ranks, width = Ranking(block, eta, self.bandwidth), self.bandwidth
-        resid, total = ranks.resid, ranks.weights.sum()
+        local, total = ranks.local, ranks.weights.sum()
         slope = ranks.weights * ranks.pulls() / total
-        value = -slope @ resid
+        value = -slope @ ranks.resid
         if width:
             # What the rounded corner adds to its tangent through the origin: (h² − d²)/4h.
-            mass, first, second = (ranks.sums(ranks.weights * resid**k)[1] for k in range(3))
-            squares = second - 2 * resid * first + resid**2 * mass
+            mass, first, second = (ranks.sums(ranks.weights * local**k)[1] for k in range(3))
+            squares = second - 2 * local * first + local**2 * mass
             value += ranks.events @ (width**2 * mass - squares) / (4 * width * total)
         return value, ranks.unsorted(slope)
 

@@ -1,0 +1,98 @@
+"""An M-estimate together with the scale of its own residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mmstats._losses.norms import Power
+from mmstats._losses.robust import MLoss
+from mmstats._solvers.objective import Objective
+from mmstats._solvers.smooth import TOLERANCE, Controls, joined, minimize_smooth
+from mmstats._solvers.solution import Convergence, Solution
+from mmstats._typing import Array
+
+_MOST_UPDATES = 300
+# Under this much arithmetic in a weighted Gram matrix, reweighting costs no more than MM.
+_CHEAP_REWEIGHTING = 2e7
+
+
+def at_scale(objective: Objective, scale: float) -> Objective:
+    assert isinstance(objective.loss, MLoss)
+    return objective.with_loss(MLoss(objective.loss.norm, scale))
+
+
+def minimize_at_scale(objective: Objective, start: Array, controls: Controls) -> Solution:
+    """Minimize the mean of ρ(r/s) at the loss's own s."""
+    assert isinstance(objective.loss, MLoss)
+    if controls.method == "auto" and isinstance(objective.loss.norm, Power):
+        # Its curvature is unbounded, and Newton's steps overshoot where it is large.
+        controls = replace(controls, method="irls", acceleration="quasi-newton")
+    return minimize_smooth(objective, start, controls)
+
+
+def minimize_with_scale(
+    objective: Objective,
+    start: Array,
+    scale_of: Callable[[Array], float],
+    controls: Controls,
+    floor: float,
+) -> tuple[Solution, float]:
+    """Find θ that minimizes the mean of ρ(r/s) while s = ``scale_of(θ)`` (Huber, 1981).
+
+    The certificate is the larger of the gradient's and the relative error in s. A scale that
+    falls to ``floor`` has collapsed, and is returned as it stands.
+    """
+    assert isinstance(objective.loss, MLoss)
+    scale, tol = objective.loss.scale, controls.tol or TOLERANCE
+    budget = 20_000 if controls.maxiter is None else controls.maxiter
+    solution = Solution(start, np.inf, Convergence(controls.method, False, 0, np.inf))
+    # The path decides among local minima, so it begins as the classical one: a step, a scale.
+    stepping = not objective.loss.convex
+    cheap = objective.design.n_rows * objective.size**2 < _CHEAP_REWEIGHTING
+    change, last = 1.0, None
+    for _ in range(_MOST_UPDATES):
+        current, left = at_scale(objective, scale), budget - solution.convergence.iterations
+        if stepping:
+            found = _one_step(current, solution.theta, cheap or controls.method == "irls")
+        else:
+            inner = replace(controls, tol=max(1e-3 * abs(change), 0.1 * tol), maxiter=left)
+            found = minimize_at_scale(current, solution.theta, inner)
+        solution, new = joined(solution, found), scale_of(found.theta)
+        change = new / scale - 1
+        optimality = max(found.convergence.optimality, abs(change))
+        if optimality <= tol or new <= floor or solution.convergence.iterations >= budget:
+            break
+        if stepping:
+            stepping = optimality > 1e-4 and solution.convergence.iterations < 100
+        else:
+            new, last = _secant(scale, new, last), (scale, new)
+        scale = new
+    record = replace(solution.convergence, converged=optimality <= tol, optimality=optimality)
+    return replace(solution, convergence=record), new if new <= floor else scale
+
+
+def _one_step(objective: Objective, theta: Array, reweight: bool) -> Solution:
+    """A whole step to the minimum of a majorization: the sharp one, or the deweighted one."""
+    point = objective.evaluate(theta)
+    if reweight:
+        step = np.linalg.lstsq(objective.hessian(theta, working=True), point.gradient, rcond=None)[
+            0
+        ]
+    else:
+        step = objective.precondition(point, point.gradient)
+    method = "irls" if reweight else "mm"
+    record = Convergence(method, False, 1, objective.optimality(point), (point.value,))
+    return Solution(theta - step, point.value, record)
+
+
+def _secant(scale: float, new: float, last: tuple[float, float] | None) -> float:
+    """The fixed point of the line through two updates, where that line draws toward one."""
+    if last is None or last[0] == scale:
+        return new
+    rate = (new - last[1]) / (scale - last[0])
+    if not rate < 0.999:
+        return new
+    return float(np.clip(scale + (new - scale) / (1 - rate), 0.1 * new, 2 * new))
