@@ -1,0 +1,23 @@
+"""Formulas and data frames in; arrays, column names and row labels out."""
+
+from mmstats._formula.arrays import ArraySpec, from_arrays
+from mmstats._formula.build import assemble, design, from_formula
+from mmstats._formula.data import ModelData, NewRows, ShapeTerm
+from mmstats._formula.reader import Reader
+from mmstats._formula.spec import DesignSpec, FormulaSpec
+from mmstats._formula.survey import Survey
+
+__all__ = [
+    "ArraySpec",
+    "DesignSpec",
+    "FormulaSpec",
+    "ModelData",
+    "NewRows",
+    "Reader",
+    "ShapeTerm",
+    "Survey",
+    "assemble",
+    "design",
+    "from_arrays",
+    "from_formula",
+]

@@ -1,0 +1,207 @@
+"""From a response and a ready design matrix to a model's arrays."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmstats._formula.data import ModelData, NewRows
+from mmstats._formula.frame import ModelFrame, is_plainly_finite
+from mmstats._formula.outcomes import outcome_fields, outcome_spec
+from mmstats._formula.parse import RESPONSE
+from mmstats._formula.reader import refuses_missing
+from mmstats._formula.response import RESPONSE_KINDS, RESPONSE_MEND
+from mmstats._formula.scope import convert
+from mmstats._formula.spec import DesignSpec
+from mmstats._formula.survey import Survey
+from mmstats._formula.table import Table
+from mmstats._formula.variables import as_numbers
+from mmstats._messages import listed
+from mmstats._typing import Array, Matrix
+from mmstats.errors import DataError
+
+_TEXT_MEND = "Code it as dummies, or use a formula."
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ArraySpec(DesignSpec):
+    """The recipe of a design that the user built; ``named`` if its columns came with names."""
+
+    columns: tuple[str, ...]
+    named: bool
+
+    def variables(self, data: ModelData) -> pd.DataFrame:
+        values = data.X if isinstance(data.X, np.ndarray) else data.X.toarray()
+        return pd.DataFrame(values, index=data.index, columns=list(self.columns))
+
+    def build(self, new: Any) -> NewRows:
+        width = len(self.columns)
+        if isinstance(new, pd.Series) and width > 1:
+            new = new.to_frame().T
+        source = _as_frame(new)
+        matrix = _as_matrix(new if source is None else self._own_columns(source))
+        if source is None and matrix.shape == (width, 1) and np.ndim(new) == 1:
+            matrix = matrix.T
+        if matrix.shape[1] != width:
+            raise DataError(
+                f"The new data have {matrix.shape[1]} columns, but the model has {width}: "
+                f"{listed(self.columns, 8)}. No constant is added for you."
+            )
+        table = _table(source, None, matrix.shape[0])
+        frame = ModelFrame(table)
+        _screen(matrix, self.columns, frame)
+        if frame.close().usable is not None and isinstance(matrix, np.ndarray):
+            matrix = np.where(frame.usable[:, None], matrix, np.nan)  # type: ignore[index]
+        return NewRows(matrix, table.index, (), table, self.row_levels)
+
+    def _own_columns(self, source: pd.DataFrame) -> pd.DataFrame:
+        """The model's columns by name; by position only where either side has no names."""
+        names = [str(name) for name in source.columns]
+        absent = [name for name in self.columns if name not in names]
+        if not absent:
+            return source.set_axis(names, axis=1)[list(self.columns)]
+        if self.named and any(isinstance(name, str) for name in source.columns):
+            raise DataError(f"The new data lack the model's column {listed(absent)}.")
+        return source
+
+
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    response: str = "numeric",
+    rows: Mapping[str, Any] | None = None,
+    missing: str = "drop",
+) -> ModelData:
+    """Build a model's arrays from ``endog`` and ``exog``; see `from_formula` for the rest.
+
+    A complete float64 ``exog`` is not copied, and a sparse one stays sparse.
+    """
+    if isinstance(endog, str):
+        raise TypeError("endog must be an array. For a formula, use from_formula(formula, data).")
+    rows = {name: value for name, value in (rows or {}).items() if value is not None}
+    source = _as_frame(exog)
+    matrix = _as_matrix(exog if source is None else source)
+    table = _table(source, endog, matrix.shape[0])
+    name = _response_name(endog)
+    frame = ModelFrame(table, refuses_missing(missing))
+    y = convert(table.align(endog, "endog"), repr(name), RESPONSE_KINDS[response], RESPONSE_MEND)
+    frame.add({RESPONSE: y}, {RESPONSE: repr(name)})
+    _screen(matrix, None if source is None else source.columns, frame)
+    frame.add_row_arguments(rows)
+    outcomes, notes = outcome_spec(Survey.of(frame.close(), response), response, rows)
+    if frame.positions is not None:
+        matrix = matrix[frame.positions]
+    intercept = column_of_ones(matrix)
+    columns = _column_names(source, matrix.shape[1], intercept)
+    spec = ArraySpec(**outcomes, columns=columns, named=source is not None)
+    return ModelData(
+        **outcome_fields(spec, frame),
+        X=matrix,
+        columns=columns,
+        terms={name: (j,) for j, name in enumerate(columns)},
+        intercept=intercept,
+        response_name=name,
+        formula=None,
+        shapes=(),
+        notes=notes,
+    )
+
+
+def column_of_ones(matrix: Matrix) -> int | None:
+    """The first column that is 1 in every row."""
+    dense = isinstance(matrix, np.ndarray)
+    head = matrix[:32] if dense else matrix[:32].toarray()
+    for j in np.flatnonzero((head == 1).all(axis=0)):
+        if ((matrix[:, j] if dense else matrix[:, [j]].toarray()) == 1).all():
+            return int(j)
+    return None
+
+
+def _as_frame(exog: Any) -> pd.DataFrame | None:
+    """``exog`` as a DataFrame if its columns have names."""
+    if isinstance(exog, pd.DataFrame):
+        return exog
+    if isinstance(exog, pd.Series):
+        return exog.to_frame("x1" if exog.name is None else exog.name)
+    if isinstance(exog, Mapping) or hasattr(exog, "schema"):
+        table = Table.of(exog)
+        return pd.DataFrame({name: table.column(name) for name in table.names})
+    return None
+
+
+def _as_matrix(exog: Any) -> Matrix:
+    sparse = sys.modules.get("scipy.sparse")
+    if sparse is not None and sparse.issparse(exog):
+        matrix = sparse.csr_array(exog, dtype=float)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        return matrix
+    if isinstance(exog, np.ma.MaskedArray):
+        exog = exog.astype(float).filled(np.nan)
+    if not isinstance(exog, pd.DataFrame):
+        exog = np.asarray(exog)
+        if exog.ndim not in (1, 2):
+            raise DataError(
+                f"exog must be a matrix with a row for each observation, not {exog!r:.60}."
+            )
+        exog = exog[:, None] if exog.ndim == 1 else exog
+    return np.asarray(as_numbers(exog, "exog", _TEXT_MEND), dtype=float)
+
+
+def _table(source: pd.DataFrame | None, endog: Any, n_rows: int) -> Table:
+    if source is not None:
+        return Table.of(source)
+    if isinstance(endog, pd.Series | pd.DataFrame) and len(endog) == n_rows:
+        return Table({}, endog.index, labelled=True)
+    return Table({}, pd.RangeIndex(n_rows), labelled=False)
+
+
+def _screen(matrix: Matrix, names: Any, frame: ModelFrame) -> None:
+    """Tell the frame of the matrix's missing and infinite values."""
+    dense = isinstance(matrix, np.ndarray)
+    if is_plainly_finite(matrix if dense else matrix.data):
+        return
+    if dense:
+        rows, columns = np.nonzero(~np.isfinite(matrix))
+        values = matrix[rows, columns]
+    else:
+        cells = matrix.tocoo()
+        bad = ~np.isfinite(cells.data)
+        rows, columns, values = cells.row[bad], cells.col[bad], cells.data[bad]
+
+    def marked(chosen: Array) -> Array:
+        return np.bincount(rows[chosen], minlength=matrix.shape[0]) > 0
+
+    for j in np.unique(columns):
+        name = f"Column {j} of exog" if names is None else repr(str(names[j]))
+        frame.drop_missing(marked((columns == j) & np.isnan(values)), name)
+        if (infinite := (columns == j) & np.isinf(values)).any():
+            frame.flag_infinite(marked(infinite), name)
+
+
+def _response_name(endog: Any) -> str:
+    name = endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None)
+    return "y" if name is None or name == "" else str(name)
+
+
+def _column_names(
+    source: pd.DataFrame | None, width: int, intercept: int | None
+) -> tuple[str, ...]:
+    if source is None:
+        names = [f"x{j + 1}" for j in range(width - (intercept is not None))]
+        if intercept is not None:
+            names.insert(intercept, "const")
+        return tuple(names)
+    labels = pd.Index([str(name) for name in source.columns])
+    if not labels.is_unique:
+        raise DataError(
+            f"exog has two columns named {labels[labels.duplicated()][0]!r}. Rename one."
+        )
+    return tuple(labels)

@@ -1,0 +1,124 @@
+"""From a formula and data to a model's arrays."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mmstats._formula.arrays import column_of_ones
+from mmstats._formula.data import ModelData
+from mmstats._formula.frame import ModelFrame
+from mmstats._formula.layout import Factor
+from mmstats._formula.matrix import check_size, design_matrix
+from mmstats._formula.outcomes import outcome_fields, outcome_spec
+from mmstats._formula.parse import RESPONSE
+from mmstats._formula.reader import Reader, select_rows
+from mmstats._formula.spec import FormulaSpec
+from mmstats._formula.survey import Survey
+from mmstats._formula.table import Table
+from mmstats.errors import FormulaError
+
+_ONE_NUMBER = Factor()
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    *,
+    response: str = "numeric",
+    rows: Mapping[str, Any] | None = None,
+    subset: Any = None,
+    missing: str = "drop",
+    drop_cols: Iterable[str] | None = None,
+    absorb_intercept: bool = False,
+    namespace: Mapping[str, Any] | None = None,
+) -> ModelData:
+    """Build a model's arrays from a formula.
+
+    Parameters
+    ----------
+    response : {"numeric", "binary", "classes", "survival"}
+    rows : mapping
+        Per-row arguments such as ``weights``: None, a column's name, a Series or an array.
+    absorb_intercept : bool
+        Code factors as if there were an intercept, then leave that column out.
+    namespace : mapping, optional
+        The variables that the formula may use. By default, those of the user's calling line.
+    """
+    table = select_rows(Table.of(data), subset, namespace)
+    reader = Reader(
+        formula, table, response=response, rows=rows, missing=missing, namespace=namespace
+    )
+    reader.learn(lambda: [table])
+    frame = reader.read(table)
+    spec, notes = design(reader, Survey.of(frame, response), drop_cols, absorb_intercept)
+    built = assemble(spec, frame, notes)
+    if built.intercept is None and not absorb_intercept:
+        return replace(built, intercept=column_of_ones(built.X))
+    return built
+
+
+def design(
+    reader: Reader,
+    survey: Survey,
+    drop_cols: Iterable[str] | None = None,
+    absorb_intercept: bool = False,
+    rows_held: int | None = None,
+) -> tuple[FormulaSpec, tuple[str, ...]]:
+    """Check the survey of all the rows, and fix the coding. Returns it with the summary's notes.
+
+    ``rows_held`` is the most rows that will be in memory at once, if not all.
+    """
+    outcomes, notes = outcome_spec(survey, reader.response, reader.rows)
+    factors = {}
+    for key in reader.formula.predictors:
+        if key in survey.tallies:
+            factors[key] = Factor.of_labels(survey.names[key], survey.tallies[key])
+        else:
+            factors[key] = _ONE_NUMBER if survey.widths[key] == 1 else Factor(survey.widths[key])
+    spec = FormulaSpec(
+        **outcomes,
+        formula=reader.formula,
+        scope=reader.scope,
+        factors=factors,
+        shape_options=tuple(
+            _checked_options(shape.label, **options)
+            for shape, options in zip(reader.formula.shapes, reader.shape_options, strict=True)
+        ),
+        absorb_intercept=absorb_intercept,
+        drop_cols=(drop_cols,)
+        if isinstance(drop_cols, str)
+        else tuple(() if drop_cols is None else drop_cols),
+    )
+    check_size(spec.layout, survey.n_rows, rows_held)
+    return spec, notes
+
+
+def assemble(
+    spec: FormulaSpec, frame: ModelFrame, notes: tuple[str, ...] = (), sparse: bool | None = None
+) -> ModelData:
+    """The arrays of one frame under a fixed coding; ``sparse=None`` decides by the design."""
+    layout = spec.layout
+    return ModelData(
+        **outcome_fields(spec, frame),
+        columns=layout.columns,
+        X=design_matrix(layout, frame, sparse),
+        terms=dict(layout.terms),
+        intercept=layout.intercept,
+        response_name=spec.formula.variables[RESPONSE].label,
+        formula=spec.formula.text,
+        shapes=spec.shapes(frame),
+        notes=notes,
+    )
+
+
+def _checked_options(label: str, order: Any = 0, alpha: Any = None) -> dict[str, Any]:
+    if not isinstance(order, numbers.Real) or order not in (0, 1, 2):
+        raise FormulaError(f"{label}: order must be 0, 1 or 2, not {order!r:.40}.")
+    if alpha is not None and not (isinstance(alpha, numbers.Real) and 0 <= float(alpha) < np.inf):
+        raise FormulaError(f"{label}: alpha must be None or a number >= 0, not {alpha!r:.40}.")
+    return {"order": int(float(order)), "alpha": None if alpha is None else float(alpha)}

@@ -1,0 +1,81 @@
+"""Backticked names as Python identifiers, so that Patsy and Python can parse them."""
+
+from __future__ import annotations
+
+import keyword
+import re
+import unicodedata
+
+from mmstats.errors import FormulaError
+
+DOT = "_mm_dot_"
+
+_QUOTED = re.compile(r"_mm_((?:[0-9a-f]{2})+)_")
+_TOKEN = re.compile(
+    r"""(?P<string>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
+      | `(?P<name>[^`]*)`
+      | (?P<word>\w+)
+      | (?P<dot>(?<![\w)\]`'".])\.(?![\w.]))
+      | (?P<stray>[`^])
+      | (?P<space>\s+)""",
+    re.VERBOSE,
+)
+
+
+def is_plain(name: str) -> bool:
+    """Whether Python reads ``name`` as a variable of exactly that spelling."""
+    if name.isascii():
+        return name.isidentifier() and not keyword.iskeyword(name) and "_mm_" not in name
+    # Python folds look-alike letters in identifiers: the micro sign becomes a Greek mu.
+    return bool(
+        name.isidentifier()
+        and re.fullmatch(r"\w+", name)
+        and unicodedata.is_normalized("NFKC", name)
+    )
+
+
+def quote(name: str) -> str:
+    """An identifier that stands for the column ``name``."""
+    return name if is_plain(name) else f"_mm_{name.encode(errors='surrogatepass').hex()}_"
+
+
+def unquote(code: str) -> str:
+    """``code`` with its columns under their plain names, as tables show them."""
+    if "_mm_" not in code:
+        return code
+    return _QUOTED.sub(lambda match: bytes.fromhex(match[1]).decode(errors="replace"), code)
+
+
+def as_typed(name: str) -> str:
+    """How a formula must spell the column ``name``."""
+    return name if is_plain(name) else f"`{name}`"
+
+
+def to_python(formula: str) -> str:
+    """The formula with identifiers in place of backticked names and of the lone dot."""
+
+    def replace(match: re.Match[str]) -> str:
+        text = match[0]
+        if match.lastgroup == "name":
+            if not match["name"]:
+                raise FormulaError(f"The formula {formula!r} has an empty pair of backticks.")
+            return f" {quote(match['name'])} "
+        if match.lastgroup == "word":
+            return quote(text) if text.isidentifier() and not text.isascii() else text
+        if match.lastgroup == "stray":
+            raise _stray_error(formula, match.start())
+        return {"dot": f" {DOT} ", "space": " "}.get(str(match.lastgroup), text)
+
+    return _TOKEN.sub(replace, formula).strip()
+
+
+def _stray_error(formula: str, at: int) -> FormulaError:
+    if formula[at] == "`":
+        return FormulaError(f"The formula {formula!r} opens a backtick and never closes it.")
+    base = re.search(r"(`[^`]+`|[\w.]+(\([^()]*\))?)\s*$", formula[:at][-200:])
+    power = re.match(r"\s*([\w.]+)", formula[at + 1 :])
+    exponent = power[1] if power else "2"
+    return FormulaError(
+        f"'^' is exclusive-or in Python, not a power. Write I({base[1] if base else 'x'}"
+        f"**{exponent}) for a power, or (a + b)**{exponent} for interactions."
+    )

@@ -1,0 +1,85 @@
+"""Recognizes text that was not meant as labels: numerals, dates and near-duplicates."""
+
+from __future__ import annotations
+
+import collections
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mmstats._messages import listed
+from mmstats._typing import Array
+
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_WHOLE = re.compile(r"[-+]?\d+")
+_NUMERAL = re.compile(
+    r"[-+−–(<>]?\s*[$€£¥]?\s*[-−]?[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£¥]?[)-]?"
+)
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})"
+    r"([ T]\d\d?:\d\d.*)?"
+)
+_NO_VALUE = frozenset(["", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null"])
+_NEARLY_ALL = 0.7
+_LEVELS_READ = 2000
+
+
+def _texts(levels: Sequence[Any], counts: Array) -> tuple[list[str], Array]:
+    """An even sample of the levels in use, leaving out the usual marks for no value."""
+    used = np.flatnonzero(counts)
+    sample = used[:: 1 + len(used) // _LEVELS_READ]
+    kept = [j for j in sample if str(levels[j]).strip().lower() not in _NO_VALUE]
+    return [str(levels[j]).strip() for j in kept], counts[kept]
+
+
+def _nearly_all(pattern: re.Pattern[str], texts: list[str], counts: Array) -> bool:
+    matches = [pattern.fullmatch(text) is not None for text in texts]
+    return any(matches) and counts[matches].sum() >= _NEARLY_ALL * counts.sum()
+
+
+def numerals_problem(name: str, levels: Sequence[Any], counts: Array) -> str | None:
+    """What to tell the user if the text is nearly all numerals or dates; else None."""
+    texts, weights = _texts(levels, counts)
+    if _nearly_all(_DATE, texts, weights):
+        return (
+            f"{name} holds dates as text, such as {listed(texts[:3])}. Convert them with "
+            "pandas.to_datetime and then to a number, as with .dt.year."
+        )
+    if not _nearly_all(_NUMERAL, texts, weights):
+        return None
+    used = [levels[j] for j in np.flatnonzero(counts)]
+    odd = [level for level in used if not _PLAIN.fullmatch(str(level).strip())]
+    odd.sort(key=lambda level: _NUMERAL.fullmatch(str(level).strip()) is not None)
+    if not odd:
+        return (
+            f"{name} holds numbers as text, such as {listed(used[:3])}. "
+            "Convert it with pandas.to_numeric."
+        )
+    return (
+        f"{name} is text, though nearly all numerals: values such as {listed(odd[:4])} are not "
+        "plain numbers. Read the file with the right decimal=, thousands= and na_values=, "
+        "or clean the column and convert it with pandas.to_numeric."
+    )
+
+
+def could_be_codes(levels: Sequence[Any]) -> bool:
+    """Whether numerals are plausible as labels, like years or the grades 1, 2 and 3+."""
+    whole = [_WHOLE.fullmatch(str(level)) is not None for level in levels]
+    return all(whole) or (len(levels) <= 10 and 2 * sum(whole) > len(levels))
+
+
+def near_duplicates_problem(name: str, levels: Sequence[Any]) -> str | None:
+    """What to tell the user if labels differ only by case or outer spaces; else None."""
+    spellings = collections.defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            spellings[level.strip().casefold()].append(level)
+    clashes = [listed(group) for group in spellings.values() if len(group) > 1]
+    if not clashes:
+        return None
+    return (
+        f"{name} has labels that differ only by case or outer spaces, and they count as separate "
+        f"levels: {'; '.join(clashes[:5])}. Merge them with .str.strip().str.lower()."
+    )
