@@ -1,1 +1,75 @@
 """Robust, quantile, multinomial, penalized and shape-constrained regression."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mmstats._models.composite import CompositeQuantReg
+from mmstats._models.functions import composite_quantreg, l2e, ols, quantreg, wls
+from mmstats._models.l2e import L2E
+from mmstats._models.least_squares import OLS
+from mmstats._models.quantile import QuantReg
+from mmstats._report import table
+from mmstats.errors import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    DegenerateFitWarning,
+    FormulaError,
+    InferenceWarning,
+    MMStatsWarning,
+    SeparationWarning,
+)
+
+if TYPE_CHECKING:
+    from mmstats import datasets, penalties
+    from mmstats._storage import load
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `import mmstats` stays quick: name -> (module, attribute).
+_LAZY = {
+    "datasets": ("datasets", None),
+    "penalties": ("penalties", None),
+    "sklearn": ("sklearn", None),
+    "load": ("_storage", "load"),
+}
+
+__all__ = [
+    "L2E",
+    "OLS",
+    "CollinearityWarning",
+    "CompositeQuantReg",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "DegenerateFitWarning",
+    "FormulaError",
+    "InferenceWarning",
+    "MMStatsWarning",
+    "QuantReg",
+    "SeparationWarning",
+    "composite_quantreg",
+    "datasets",
+    "l2e",
+    "load",
+    "ols",
+    "penalties",
+    "quantreg",
+    "table",
+    "wls",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'mmstats' has no attribute {name!r}")
+    module, attribute = _LAZY[name]
+    found = import_module(f"mmstats.{module}")
+    return found if attribute is None else getattr(found, attribute)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable
+from numbers import Real
 from types import FrameType
 from typing import Any, TypeVar, cast
 
@@ -59,6 +60,12 @@ def choose(argument: str, value: object, choices: Iterable[str]) -> str:
         f"{argument} must be one of {listed(choices, len(choices))}, not {value!r}."
         + did_you_mean(value, choices)
     )
+
+
+def whole_number(argument: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < least:
+        raise ValueError(f"{argument} must be a whole number, at least {least}, not {value!r}.")
+    return int(cast(int, value))
 
 
 def reject_unknown(owner: str, given: Iterable[str], known: Iterable[str]) -> None:

@@ -49,6 +49,18 @@ class Design:
         """The coefficients that best fit a column of ones."""
         return self.rows.sum(_column_totals) @ self.inverse / self.total_weight
 
+    @cached_property
+    def is_uneven(self) -> bool:
+        """Whether some rows may hold far more leverage than others, as those of a rare level do."""
+        if self.n_rows <= 1000:
+            return True
+        sample = self.rows.sample(100_000 if not self.rows.in_memory else self.n_rows)
+        probe = sample.take(slice(None, None, len(sample) // 400))
+        leverage, width = self.leverage(probe), self.n_columns
+        # A column that the probe finds almost empty is a rare dummy, whatever its leverage there.
+        rare = np.count_nonzero(dense(probe.X), axis=0).min(initial=len(probe)) < 8
+        return bool(rare or leverage.max() > 4 * width + 40)
+
     def leverage(self, block: Block) -> Array:
         """xᵀ G⁻¹ x for each row; its weighted mean is the number of columns."""
         return squared_row_norms(block.X, self.root)
@@ -87,14 +99,14 @@ class Basis:
     condition: float | None = None
 
 
-def condition(rows: Rows, intercept: int | None) -> tuple[Design, Basis]:
+def condition(design: Design, intercept: int | None) -> tuple[Design, Basis]:
     """A design of full rank whose Gram matrix is safe to factorize.
 
     Ordinary columns are used where they lie, with no copy: a Cholesky factor is blind to their
     units. Otherwise a QR factorization finds the redundant columns, the later of each set, and
     what is still ill-conditioned is replaced by an orthonormal basis.
     """
-    design = Design(rows)
+    rows = design.rows
     kept = np.arange(rows.n_columns)
     if _is_safe(design):
         identity = np.eye(kept.size)
@@ -102,13 +114,15 @@ def condition(rows: Rows, intercept: int | None) -> tuple[Design, Basis]:
             design.constant = identity[intercept]
         return design, Basis(kept, identity, identity)
 
-    centre = np.zeros(kept.size)
+    centre, order = np.zeros(kept.size), kept
     if intercept is not None:
         centre = rows.sum(_column_totals) / design.total_weight
         centre[intercept] = 0.0
+        # Centring leans on the intercept, so it is kept wherever it stands.
+        order = np.append(intercept, np.delete(kept, intercept))
     factors = rows.map(lambda block: _triangular_factor(block, centre))
     triangle = np.linalg.qr(np.vstack(factors), mode="r") / np.sqrt(design.total_weight)
-    kept = _independent_columns(triangle, centre)
+    kept = np.sort(order[_independent_columns(triangle[:, order], centre[order])])
     if kept.size < rows.n_columns:
         rows = rows.transformed(lambda block: replace(block, X=block.X[:, kept]))
         design = Design(rows, design.total_weight)

@@ -100,3 +100,14 @@ def positive_inverse(matrix: Array) -> Array:
     """The inverse of a positive definite matrix; LinAlgError for any other."""
     root = inverse_root(matrix)
     return root @ root.T
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    if len(blocks) == 1:
+        return blocks[0]
+    whole = np.zeros(np.sum([block.shape for block in blocks], axis=0))
+    row = column = 0
+    for block in blocks:
+        whole[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return whole

@@ -64,6 +64,17 @@ class Block:
             return values.sum(axis=-1)
         return np.einsum("...i,...i->...", values, self.weights)
 
+    @property
+    def counts(self) -> Array | None:
+        """The frequency weights, which are one factor of ``weights``."""
+        return self.extra.get("freq_weights")
+
+    def squared_weights(self) -> Array | None:
+        """What multiplies a row's term in a variance: its count times its own weight squared."""
+        if self.weights is None:
+            return None
+        return self.weights**2 if self.counts is None else self.weights**2 / self.counts
+
     def total_weight(self) -> float:
         return float(len(self) if self.weights is None else self.weights.sum(axis=-1).mean())
 
@@ -94,6 +105,10 @@ class Rows(ABC):
     @abstractmethod
     def transformed(self, function: Callable[[Block], Block]) -> Rows:
         """These rows, with each block replaced by the function's value (of equal length)."""
+
+    def with_extra(self, name: str, values: Any) -> Rows:
+        """These rows, with one more per-row array in each block's ``extra``."""
+        return self.transformed(lambda block: replace(block, extra={**block.extra, name: values}))
 
     def sum(self, function: Callable[[Block], Any], width: int = 1) -> Any:
         """One pass that adds up the function's values, or each member of its tuples."""

@@ -55,6 +55,8 @@ def reclaim_abandoned(objective: Objective, solution: Solution, controls: Contro
     When every row of a small group is far from the plane, nothing pulls the group's coefficient,
     and the gradient vanishes short of a minimum. Moving it to the group's median mends that.
     """
+    if not objective.design.is_uneven:
+        return solution
     sample, root = objective.sample(5 * _SAMPLE), objective.design.root
     block = sample.design.rows.whole()
     for _ in range(5):

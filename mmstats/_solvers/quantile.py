@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
-from mmstats._linalg.order import quantile
-from mmstats._losses.check import Check
+from mmstats._linalg.design import Design
+from mmstats._linalg.matrix import gram, positive_inverse
+from mmstats._linalg.order import quantile, robust_scale
+from mmstats._losses.check import Check, SmoothedCheck
 from mmstats._solvers.linear import first_order
 from mmstats._solvers.linear.check_terms import CheckTerms
 from mmstats._solvers.linear.exact import MOST_TOGETHER, band_size, finish_exactly
@@ -52,6 +55,53 @@ def shift_to_levels(objective: Objective, theta: Array) -> Array:
     shifts = quantile(block.y - objective.predictor(block, theta)[0], loss.levels, block.weights)
     shifted = coefs + shifts.mean() * design.constant
     return np.concatenate([shifted, shifts @ loss.contrasts / shifts.size])
+
+
+def rough_least_squares(objective: Objective) -> Array:
+    """Least squares where it is cheap; on many rows, its estimate from a sample of them."""
+    design, sample = objective.design, objective.sample(pilot_size(objective))
+    if sample is objective:
+        return objective.least_squares()
+    block = sample.design.rows.whole()
+    y = block.y if block.offset is None else block.y - block.offset
+    # The design's own Gram matrix holds the directions that the sample lacks.
+    normal = gram(block.X, block.weights) + design.gram
+    coefs = positive_inverse(normal) @ (block.weigh(y - np.median(y)) @ block.X)
+    return np.append(coefs + np.median(y) * design.constant, np.zeros(objective.loss.n_aux))
+
+
+def residual_scale(design: Design, fitted: bool = True) -> float:
+    """The MAD of the residuals of a smoothed median fit whose bandwidth is about that MAD."""
+    block = design.rows.sample(100_000)
+    if not fitted:
+        return robust_scale(block.y, block.weights)
+    objective = Objective(design.sample(100_000), Check(0.5))
+    theta, scale = objective.least_squares(), np.inf
+    floor = 1e-6 * robust_scale(block.y, block.weights)
+    while True:
+        previous, scale = scale, robust_scale(block.y - block.X @ theta, block.weights)
+        if scale > 0.7 * previous or scale <= floor:
+            return max(scale, floor)
+        smoothed = objective.with_loss(Check(0.5).smoothed(scale))
+        theta = minimize_smooth(smoothed, theta, Controls(maxiter=200)).theta
+
+
+def minimize_smoothed(objective: Objective, start: Array, controls: Controls) -> Solution:
+    """Minimize a smoothed check loss, by way of wider ones if few residuals are within its own."""
+    loss = objective.loss
+    assert isinstance(loss, SmoothedCheck)
+    n_terms = objective.design.n_rows * loss.n_levels
+    solutions = []
+    for _ in range(20):
+        wide = near_bandwidth(objective, start, 3 * objective.size, n_terms)
+        if wide < 4 * loss.bandwidth or controls.maxiter is not None:
+            break
+        stage = objective.with_loss(loss.smoothed(wide, loss.kernel))
+        solutions.append(minimize_smooth(stage, start, replace(controls, tol=1e-3, maxiter=100)))
+        start = solutions[-1].theta
+        if near_bandwidth(objective, start, 3 * objective.size, n_terms) > 0.5 * wide:
+            break
+    return reduce(joined, [*solutions, minimize_smooth(objective, start, controls)])
 
 
 def near_bandwidth(objective: Objective, theta: Array, count: int, n_terms: int) -> float:
@@ -100,19 +150,16 @@ def minimize_check(objective: Objective, start: Array, controls: Controls) -> So
     return joined(rough, optima.solution(0, controls.method, controls.tol))
 
 
-def minimize_checks(
-    objectives: Objective, start: Array, controls: Controls, starts: Array | None = None
-) -> list[Solution]:
+def minimize_checks(objectives: Objective, start: Array, controls: Controls) -> list[Solution]:
     """Exact fits for each row of the loss's levels: a smoothed pilot each, then one finish.
 
-    Each pilot starts from the one before, unless ``starts`` gives guesses that are already close.
+    Each pilot starts from the one before, unless ``start`` has a row for each.
     """
     loss, design = _check(objectives), objectives.design
     singles = [objectives.with_loss(loss.replicates(k)) for k in range(len(loss.levels))]
     n_terms = design.n_rows * loss.n_levels
     if n_terms <= _FEW_TERMS:
-        if starts is None:
-            starts = np.array([shift_to_levels(single, start) for single in singles])
+        starts = np.broadcast_to(start, (len(singles), objectives.size))
         centres, count, steps = starts, n_terms, np.zeros(len(singles), dtype=int)
     else:
         centres, steps = _pilots(objectives, singles, start, controls)
@@ -142,7 +189,8 @@ def _pilots(
     # A smoothed fit is this close when its gradient is a small share of the sampling noise.
     tol = 0.1 * np.sqrt(size / n_rows)
     thetas, steps, theta = [], [], start
-    for single in singles:
+    for k, single in enumerate(singles):
+        theta = start[k] if start.ndim > 1 else theta
         problem = single.sample(few) if sampled else single
         closeness = 0.3 * np.sqrt(size / few) if sampled else tol
         found = anneal(problem, shift_to_levels(problem, theta), controls, 0.3 * closeness)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,19 +42,11 @@ class CheckTerms:
     def select(self, which: Array) -> CheckTerms:
         return CheckTerms(self._objective.replicates(which))
 
-    @cached_property
-    def _uneven(self) -> bool:
-        """Whether some rows move far more than others with θ, as those of a rare level do."""
-        head = self._sample.take(slice(None, None, max(len(self._sample) // 500, 1)))
-        leverage = self._design.leverage(head)
-        width = self._design.n_columns
-        return bool(leverage.max() > 4 * width + 40 or leverage.mean() < 0.9 * width - 0.5)
-
     def fold(self, centres: Array, count: int, suspects: list[Array]) -> Program:
         predictor, rows = self._objective.predictor, self._design.rows
         root, widths = None, np.full((len(centres), 1), np.inf)
         if 1.3 * count < self.n_terms:
-            root = self._design.root if len(suspects) > 1 or self._uneven else None
+            root = self._design.root if len(suspects) > 1 or self._design.is_uneven else None
             distances = [each[-1] for each in _distances(predictor, self._sample, centres, root)]
             pooled = np.concatenate(distances, axis=-1)
             rank = min(int(count / self.n_terms * pooled.shape[-1]) + 1, pooled.shape[-1] - 1)

@@ -127,7 +127,7 @@ def _solve_each(programs: Program, root: Array, prove_unique: bool) -> Vertex:
         doubtful = np.arange(count)
     for which in doubtful:
         vertex = solve_program(programs.single(which), root)
-        found.duals[which, programs.upper[which] > programs.lower[which]] = vertex.duals
+        found.duals[which] = vertex.duals
         found.theta[which], found.solved[which] = vertex.theta, vertex.solved
         found.unique[which], found.iterations[which] = vertex.unique, vertex.iterations
     return found

@@ -53,11 +53,9 @@ class Program:
     linear: Array
 
     def single(self, which: int) -> Program:
-        """One of many programs, without the empty rows that pad it to their common length."""
-        used = self.upper[which] > self.lower[which]
-        fields = (self.rows, self.target, self.lower, self.upper)
-        rows, target, lower, upper = (values[which][used] for values in fields)
-        return Program(rows, target, lower, upper, self.linear[which])
+        """One of many programs."""
+        fields = (self.rows, self.target, self.lower, self.upper, self.linear)
+        return Program(*(values[which] for values in fields))
 
     def stacked(self) -> Program:
         """This program as the only one along a leading axis."""

@@ -18,6 +18,17 @@ def solve_program(program: Program, root: Array) -> Vertex:
 
     ``root`` makes the columns roughly orthonormal. θ = 0 should be a good guess.
     """
+    used = program.upper > program.lower
+    if not used.all():
+        # A row with equal bounds is linear already: padding, or a row that has no weight.
+        duals = program.lower.copy()
+        linear = program.linear + np.where(used, 0.0, duals) @ program.rows
+        parts = (program.rows, program.target, program.lower, program.upper)
+        rows, target, lower, upper = (values[used] for values in parts)
+        vertex = solve_program(Program(rows, target, lower, upper, linear), root)
+        duals[used] = vertex.duals
+        basis = np.where(vertex.basis < 0, vertex.basis, np.flatnonzero(used)[vertex.basis])
+        return replace(vertex, duals=duals, basis=basis)
     n_rows, size = program.rows.shape
     pivoted = None
     if size <= 4 and n_rows <= 2000 and not is_sparse(program.rows):

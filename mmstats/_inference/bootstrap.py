@@ -1,0 +1,151 @@
+"""Running replicates in batches, and the intervals that are read from them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mmstats._inference.covariance import cluster_scores
+from mmstats._inference.distributions import critical_value
+from mmstats._inference.fit import Fit
+from mmstats._inference.schemes import Scheme
+from mmstats._linalg.matrix import gram
+from mmstats._linalg.rows import Block
+from mmstats._parallel import in_parallel
+from mmstats._progress import progress_bar
+from mmstats._solvers.objective import Objective
+from mmstats._solvers.replicates import replicator
+from mmstats._typing import Array
+
+INTERVALS = ("percentile", "basic", "normal", "bca")
+_BATCH_CELLS = 1 << 19
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How many replicates of which kind, and how to run them."""
+
+    scheme: Scheme
+    reps: int
+    seed: int
+    n_jobs: int = 1
+    progress: bool = True
+
+
+def run_batches(task: Callable[[int, int], Array], plan: Plan, batch: int) -> Array:
+    """Stack ``task(seed, count)`` over batches whose seeds and sizes do not depend on n_jobs."""
+    counts = [min(batch, plan.reps - at) for at in range(0, plan.reps, batch)]
+    seeds = np.random.SeedSequence(plan.seed).generate_state(len(counts), np.uint64).tolist()
+    done = []
+    with progress_bar("Bootstrap", plan.reps, plan.progress) as progress:
+        for part in in_parallel(task, zip(seeds, counts, strict=True), plan.n_jobs):
+            done.append(part)
+            progress.advance(len(part))
+    return np.concatenate(done)
+
+
+def batch_size(objective: Objective, reps: int) -> int:
+    rows = objective.design.rows
+    if not rows.in_memory:
+        return reps
+    cells = rows.n_rows * (objective.loss.n_outputs + objective.loss.n_aux)
+    return int(np.clip(_BATCH_CELLS // cells, 8, 256))
+
+
+def draw_thetas(fit: Fit, plan: Plan) -> tuple[Array, Array]:
+    """A theta for each replicate (NaN if it failed), and the params that it cannot identify."""
+    objective, scores, scheme = fit.objective, fit.scores(), plan.scheme
+    solve = replicator(objective, fit.theta, fit.solve)
+    fragile = scheme.drops_rows and _may_lose_columns(objective, scheme)
+    to_params = fit.coordinates.matrix
+
+    def task(seed: int, count: int) -> Array:
+        replicates = scheme.perturb(objective, scores, seed, count)
+        lost = np.zeros((count, len(to_params)))
+        if fragile:
+            lost = _unidentified(replicates, to_params)
+        return np.hstack([solve(replicates, count), lost])
+
+    found = run_batches(task, plan, batch_size(objective, plan.reps))
+    return found[:, : objective.size], found[:, objective.size :] > 0
+
+
+def _may_lose_columns(objective: Objective, scheme: Scheme) -> bool:
+    """Whether a direction rests on so few rows, or clusters, that a replicate may lack them all."""
+    design = objective.design
+    block = design.rows.whole()
+    # Some direction holds this much of a row's leverage only if few other rows share it.
+    shares = block.weigh(design.rows.per_row(design.leverage)) / design.total_weight
+    if scheme.groups is not None:
+        shares = np.bincount(scheme.groups, shares)
+    return bool(shares.max() * scheme.block_length > 0.05)
+
+
+def _unidentified(replicates: Objective, to_params: Array) -> Array:
+    design, block = replicates.design, replicates.design.rows.whole()
+    assert block.weights is not None
+    Z, width = block.X @ design.root, design.n_columns
+    if width <= 12:
+        grams = block.weights @ (Z[:, :, None] * Z[:, None, :]).reshape(len(Z), -1)
+    else:
+        grams = np.array([gram(Z, weights) for weights in block.weights])
+    grams = grams.reshape(-1, width, width) / design.total_weight
+    loadings = to_params @ replicates.whitener()
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+    by_output = loadings[:, : replicates.n_coefs].reshape(len(loadings), -1, width)
+    lost = np.zeros((len(grams), len(to_params)))
+    for which in np.flatnonzero(np.linalg.eigvalsh(grams)[:, 0] < 1e-10):
+        values, axes = np.linalg.eigh(grams[which])
+        lost[which] = np.abs(by_output @ axes[:, values < 1e-10]).max(axis=(1, 2)) > 1e-6
+    return lost
+
+
+def acceleration(fit: Fit, hessian: Array, groups: Any) -> Array:
+    """BCa's acceleration for each parameter: a sixth of the skewness of its influence."""
+    influence = -np.linalg.solve(hessian, fit.coordinates.matrix.T)
+    scores, rows = fit.scores(), fit.objective.design.rows
+
+    def moments(block: Block) -> tuple[Array, Array]:
+        counts = np.ones(len(block)) if block.counts is None else block.counts
+        values = scores(block) @ influence * (block.weigh(1 / counts))[:, None]
+        return counts @ values**2, counts @ values**3
+
+    if groups is None:
+        second, third = rows.sum(moments, len(hessian))
+    else:
+        values = cluster_scores(rows, scores, (groups,), len(hessian))[0] @ influence
+        second, third = (values**2).sum(axis=0), (values**3).sum(axis=0)
+    return third / (6 * np.maximum(second, 1e-200) ** 1.5)
+
+
+def interval(
+    method: str,
+    estimates: Array,
+    draws: Array,
+    alpha: float,
+    n_groups: int = 0,
+    accelerations: Array | None = None,
+) -> Array:
+    """Percentile, basic or BCa limits, (k, 2), from draws that may hold NaN.
+
+    Resampling G clusters spreads too little, so their levels are widened to what Student's t
+    with G − 1 degrees of freedom would give (Hesterberg, 2015).
+    """
+    z = critical_value(alpha, None)
+    if n_groups:
+        z = critical_value(alpha, n_groups - 1) * np.sqrt(n_groups / (n_groups - 1))
+    limits = np.full((estimates.size, 2), np.nan)
+    for k, (estimate, values) in enumerate(zip(estimates, draws.T, strict=True)):
+        values, ends = values[~np.isnan(values)], np.array([-z, z])
+        if values.size < 2:
+            continue
+        if accelerations is not None:
+            below = np.mean(values < estimate) + 0.5 * np.mean(values == estimate)
+            bias = special.ndtri(np.clip(below, 0.5 / values.size, 1 - 0.5 / values.size))
+            ends = bias + (bias + ends) / np.maximum(1 - accelerations[k] * (bias + ends), 1e-3)
+        limits[k] = np.quantile(values, special.ndtr(ends), method="weibull")
+    return 2 * estimates[:, None] - limits[:, ::-1] if method == "basic" else limits

@@ -1,0 +1,67 @@
+"""A solved objective, and how its parameters map to the ones that users see."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmstats._linalg.rows import Block
+from mmstats._solvers.objective import Objective
+from mmstats._solvers.solution import Solution
+from mmstats._typing import Array
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """``params = matrix @ theta + shift``, with a name for each.
+
+    Covariances stay in theta, where they are well conditioned, until the last step.
+    """
+
+    names: tuple[str, ...]
+    matrix: Array
+    shift: Array
+
+    def params(self, theta: Array) -> Array:
+        return theta @ self.matrix.T + self.shift
+
+    @property
+    def inverse(self) -> Array:
+        """The map back to theta, with zeros for the entries that params do not determine."""
+        used = self.matrix.any(axis=0)
+        inverse = np.zeros(self.matrix.T.shape)
+        inverse[used] = np.linalg.inv(self.matrix[:, used])
+        return inverse
+
+    def theta(self, params: Array) -> Array:
+        return self.inverse @ (params - self.shift)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What inference needs of any model.
+
+    ``solve(objective, start)`` is the model's solver, for the same loss on other weights or on
+    fewer columns; with ``start=None`` it begins where the model itself would.
+    """
+
+    objective: Objective
+    solution: Solution
+    coordinates: Coordinates
+    solve: Callable[[Objective, Array | None], Solution]
+
+    @property
+    def theta(self) -> Array:
+        return self.solution.theta
+
+    @property
+    def nobs(self) -> float:
+        """Weights are scaled so that their total is the number of observations."""
+        return self.objective.design.total_weight
+
+    def scores(self) -> Callable[[Block], Array]:
+        """A function for each row's unweighted gradient, which holds no data."""
+        predictor, theta = self.objective.predictor, self.theta
+        return lambda block: predictor.loss.scores(block, *predictor(block, theta))

@@ -1,0 +1,97 @@
+"""Resampling schemes. Each turns a fit's objective into a batch of perturbed ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mmstats._inference.covariance import Scores, cluster_scores
+from mmstats._linalg.rows import Block
+from mmstats._solvers.objective import Objective
+from mmstats._typing import Array
+
+METHODS = ("pairs", "multiplier", "wild", "block")
+_WEBB = np.sqrt([0.5, 1.0, 1.5])
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """``groups`` holds a cluster code for each row, from 0 to ``n_groups`` − 1."""
+
+    method: str
+    groups: Any = None
+    n_groups: int = 0
+    block_length: int = 1
+
+    @property
+    def drops_rows(self) -> bool:
+        return self.method in ("pairs", "block")
+
+    def perturb(self, objective: Objective, scores: Scores, seed: int, count: int) -> Objective:
+        """``count`` replicates. The same seed gives the same ones for every loss on these rows."""
+        design = objective.design
+        if self.method == "wild":
+            total = self._signed_sum(objective, scores, np.random.default_rng(seed), count)
+            return Objective(design, objective.loss, total / design.total_weight)
+        rows = design.rows if self.groups is None else design.rows.with_extra("unit", self.groups)
+        draw = partial(_reweigh, replace(self, groups=None), seed, count)
+        return Objective(design.with_rows(rows.transformed(draw)), objective.loss)
+
+    def _signed_sum(
+        self, objective: Objective, scores: Scores, rng: np.random.Generator, count: int
+    ) -> Array:
+        """Σ ±score: for least squares the wild bootstrap itself, else Hagemann's (2017) form."""
+        rows = objective.design.rows
+        if self.groups is not None:
+            sums = cluster_scores(rows, scores, (self.groups,), objective.size)[0]
+            signs = 2.0 * rng.integers(2, size=(count, len(sums))) - 1
+            # Two signs give too few distinct replicates from a dozen clusters (Webb, 2023).
+            return (signs * rng.choice(_WEBB, signs.shape) if len(sums) <= 12 else signs) @ sums
+
+        def total(block: Block) -> Array:
+            repeats = np.ones(len(block)) if block.counts is None else block.counts
+            if block.counts is None:
+                heads = rng.integers(2, size=(count, len(block)), dtype=np.int8)
+            else:
+                heads = rng.binomial(repeats.astype(int), 0.5, (count, len(block)))
+            return block.weigh(2.0 * heads / repeats - 1) @ scores(block)
+
+        return rows.sum(total, count)
+
+
+def _reweigh(scheme: Scheme, seed: int, count: int, block: Block) -> Block:
+    if scheme.n_groups:
+        draws = _draw(scheme, np.random.default_rng(seed), count, scheme.n_groups, None)
+        draws = draws[:, block.extra["unit"]]
+    else:
+        rng = np.random.default_rng([seed, block.start])
+        draws = _draw(scheme, rng, count, len(block), block.counts)
+        if block.counts is not None:
+            draws = draws / block.counts
+    return replace(block, weights=block.weigh(draws))
+
+
+def _draw(
+    scheme: Scheme, rng: np.random.Generator, count: int, units: int, repeats: Array | None
+) -> Array:
+    """How many times each unit counts in each replicate; ``repeats`` times that on average."""
+    if scheme.method == "multiplier":
+        if repeats is None:
+            return rng.standard_exponential((count, units))
+        return rng.standard_gamma(repeats, (count, units))
+    if scheme.method == "pairs" and repeats is not None:
+        return 1.0 * rng.multinomial(round(repeats.sum()), repeats / repeats.sum(), count)
+    if repeats is not None:
+        expanded = _draw(scheme, rng, count, round(repeats.sum()), None)
+        return np.add.reduceat(expanded, (np.cumsum(repeats) - repeats).astype(int), axis=1)
+    length = scheme.block_length
+    chosen = rng.integers(units - length + 1, size=(count, -(-units // length)), dtype=np.int32)
+    if length > 1:
+        chosen = (chosen[..., None] + np.arange(length)).reshape(count, -1)[:, :units]
+    draws = np.empty((count, units))
+    for replicate, rows in zip(draws, chosen, strict=True):
+        replicate[:] = np.bincount(rows, minlength=units)
+    return draws

@@ -1,0 +1,24 @@
+"""Running independent tasks through joblib."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def in_parallel(
+    task: Callable[..., T], arguments: Iterable[tuple[Any, ...]], n_jobs: int
+) -> Iterator[T]:
+    """``task(*each)`` in order, on joblib's active backend unless ``n_jobs`` is 1."""
+    if n_jobs == 1:
+        return (task(*each) for each in arguments)
+    from joblib import Parallel, delayed
+
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:
+        # Some backends cannot hand over results one by one.
+        parallel = Parallel(n_jobs)
+    return iter(parallel(delayed(task)(*each) for each in arguments))

@@ -1,0 +1,146 @@
+"""The result of ordinary or weighted least squares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mmstats._inference.distributions import chi2_tail
+from mmstats._inference.wald import wald_statistic
+from mmstats._linalg.rows import Block
+from mmstats._messages import strict_keywords
+from mmstats._results.prediction import Prediction
+from mmstats._results.residuals import ResidualResults
+from mmstats._typing import Array
+
+
+class LeastSquaresResults(ResidualResults):
+    """A least-squares fit, with statsmodels' measures of fit."""
+
+    _saved = (*ResidualResults._saved, "_sums")
+
+    @cached_property
+    def _sums(self) -> tuple[float, float, float]:
+        """The mean precision weight, the sum of their logarithms, and y's variance under them."""
+        rows, nobs, centred = self._rows, self.nobs, self._about.has_constant
+        mean = rows.sum(lambda block: block.total(block.y)) / nobs if centred else 0.0
+
+        def totals(block: Block) -> tuple[float, float, float]:
+            counts = np.ones(len(block)) if block.counts is None else block.counts
+            precisions = block.extra.get("weights", np.ones(len(block)))
+            spread = float(block.total((block.y - mean) ** 2))
+            return float(counts @ precisions), float(counts @ np.log(precisions)), spread
+
+        weight, log_weight, spread = rows.sum(totals)
+        return weight / nobs, log_weight, spread / nobs
+
+    @property
+    def _residuals(self) -> Callable[[Block], Array]:
+        plain, mean_weight = super()._residuals, self._sums[0]
+        # Precision weights say that a row's error is smaller, so its residual counts for more.
+        return lambda block: plain(block) * np.sqrt(block.extra.get("weights", 1.0) / mean_weight)
+
+    @property
+    def ssr(self) -> float:
+        """The weighted sum of squared residuals."""
+        return 2 * self.objective * self.nobs * self._sums[0]
+
+    @property
+    def ess(self) -> float:
+        """The explained sum of squares."""
+        return self._sums[2] * self.nobs * self._sums[0] - self.ssr
+
+    @property
+    def scale(self) -> float:
+        """The residual variance."""
+        if self.df_resid <= 0:
+            raise ValueError("The residual variance is not defined: no degrees of freedom remain.")
+        return self.ssr / self.df_resid
+
+    mse_resid = scale
+
+    @property
+    def rsquared(self) -> float:
+        """The share of variance explained; uncentred if the model has no constant."""
+        return 1 - 2 * self.objective / self._sums[2]
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R-squared, adjusted for the number of coefficients."""
+        total = self._sums[2] * self.nobs * self._sums[0] / (self.nobs - self._about.has_constant)
+        return 1 - self.scale / total
+
+    @property
+    def llf(self) -> float:
+        """The normal log-likelihood."""
+        if self.ssr == 0:
+            return math.inf
+        return 0.5 * (
+            self._sums[1] - self.nobs * (1 + math.log(2 * math.pi * self.ssr / self.nobs))
+        )
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.nobs - self.df_resid) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.nobs) * (self.nobs - self.df_resid) - 2 * self.llf
+
+    def _overall_test(self) -> tuple[float, int]:
+        about = self._about
+        if self.df_model == 0:
+            raise ValueError("The F test is not defined: the model has only a constant.")
+        if self.cov_type == "nonrobust" and self.scale > 0:
+            return self.ess / self.scale, int(self.df_model)
+        if about.has_constant and about.intercept is None:
+            raise ValueError("The robust F test needs an explicit intercept; use f_test().")
+        slopes = np.eye(about.kept.size)[about.kept != about.intercept]
+        return wald_statistic(slopes @ self._estimates, self._covariance_of(slopes), len(slopes))
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic for all slopes being zero, under the fit's covariance."""
+        chi2, df = self._overall_test()
+        return chi2 / df
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        clusters = min(self._cov_options.n_groups, default=0)
+        denominator = self._df_inference or (clusters - 1 if clusters else self.df_resid)
+        return chi2_tail(*self._overall_test(), denominator)
+
+    def _classical_lr(self, full: float, restricted: float) -> float | None:
+        return self.nobs * math.log(restricted / full) if self.cov_type == "nonrobust" else None
+
+    @strict_keywords
+    def get_prediction(self, exog: Any = None, *, weights: Any = None) -> Prediction:
+        """Predictions with intervals for the mean and for a new observation.
+
+        ``weights`` are the precisions of the new rows, for the second kind of interval.
+        """
+        if weights is None:
+            weights = self._rows.whole().extra.get("weights", 1.0) if exog is None else 1.0
+        elif exog is not None:
+            weights = self._new_rows(exog).per_row(weights, "weights", "numeric")
+        return self._prediction(*self._predictors(exog), self.scale / np.asarray(weights, float))
+
+    def _statistics(self) -> list[tuple[str, object]]:
+        suffix = "" if self._about.has_constant else " (uncentered)"
+        rows: list[tuple[str, object]] = [(f"R-squared{suffix}", f"{self.rsquared:.3f}")]
+        if self.df_resid > 0:
+            rows.append((f"Adj. R-squared{suffix}", f"{self.rsquared_adj:.3f}"))
+        clusters = min(self._cov_options.n_groups, default=np.inf)
+        explicit = self._about.intercept is not None or not self._about.has_constant
+        testable = (explicit or self.cov_type == "nonrobust") and np.all(self._errors > 0)
+        if 0 < self.df_model < clusters and testable and self._draws is None:
+            rows += [("F-statistic", self.fvalue), ("Prob (F-statistic)", f"{self.f_pvalue:.3g}")]
+        return [*rows, ("Log-Likelihood", self.llf), ("AIC", self.aic), ("BIC", self.bic)]
+
+    def _table_statistics(self) -> dict[str, object]:
+        return {"R-squared": self.rsquared}

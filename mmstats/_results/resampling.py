@@ -1,0 +1,111 @@
+"""``bootstrap()``: reading its arguments, and the record of its replicates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mmstats._inference.bootstrap import Plan
+from mmstats._inference.covariance import Covariance, few_clusters_note
+from mmstats._inference.schemes import METHODS, Scheme
+from mmstats._messages import choose, listed, warn, whole_number
+from mmstats._results.estimates import Estimates
+from mmstats._results.groups import read_groups
+from mmstats._typing import Array
+from mmstats.errors import InferenceWarning
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A row of params for each replicate: NaN where it failed or cannot identify one."""
+
+    params: Array
+    method: str
+    seed: int
+    n_groups: int
+    notes: tuple[str, ...]
+    groups: Any = field(default=None, repr=False)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """In params, not theta. Each entry comes from the replicates that have both."""
+        known = ~np.isnan(self.params)
+        pairs = known.T.astype(float) @ known
+        means = np.where(known, self.params, 0.0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+        centred = np.where(known, self.params - means, 0.0)
+        matrix = centred.T @ centred / np.where(pairs > 1, pairs - 1, np.nan)
+        return Covariance(matrix, notes=self.notes)
+
+
+def read_plan(
+    result: Estimates,
+    reps: int,
+    method: str,
+    groups: Any,
+    seed: Any,
+    n_jobs: int,
+    block_length: int | None,
+    progress: bool,
+) -> Plan:
+    """The plan of a bootstrap. A fit with clustered errors resamples its clusters by default."""
+    rows, options = result._fit.objective.design.rows, result._cov_options
+    method = choose("method", method, METHODS)
+    if not rows.in_memory and method != "multiplier":
+        raise NotImplementedError('On Dask data the bootstrap needs method="multiplier".')
+    codes, counts = options.groups, options.n_groups
+    if groups is not None:
+        codes, _, counts = read_groups(result.model.data, groups, "groups")
+    if len(codes) > 1:
+        raise ValueError('The bootstrap resamples one way of clustering: pass groups="column".')
+    length = 1
+    if method == "block":
+        if codes:
+            raise ValueError('Blocks are runs of rows; to resample clusters use method="pairs".')
+        length = round(result.nobs ** (1 / 3)) if block_length is None else block_length
+        if whole_number("block_length", length, 1) > result.nobs / 2:
+            raise ValueError(f"block_length must be at most half of the {result.nobs:.0f} rows.")
+    elif block_length is not None:
+        raise ValueError('block_length goes with method="block".')
+    if isinstance(seed, np.random.Generator) or seed is None:
+        seed = np.random.default_rng(seed).integers(2**31)
+    scheme = Scheme(method, *codes, *counts, block_length=int(length))
+    return Plan(
+        scheme, whole_number("reps", reps, 2), whole_number("seed", seed, 0), n_jobs, progress
+    )
+
+
+def failure_note(failed: int, reps: int) -> tuple[str, ...]:
+    if not failed:
+        return ()
+    message = (
+        f"{failed} of {reps} replicates failed: they have no finite optimum near the fit, or "
+        "did not converge. They are NaN in draws, and the inference comes from the rest."
+    )
+    return (warn(message, InferenceWarning),)
+
+
+def record_draws(plan: Plan, names: tuple[str, ...], params: Array, lost: Array) -> Draws:
+    """The record of the replicates, with a note on each thing that went wrong among them."""
+    scheme, failed = plan.scheme, np.isnan(params).any(axis=1)
+    unit = {"block": f"blocks of {scheme.block_length} rows"}.get(scheme.method, "rows")
+    if scheme.n_groups:
+        unit = f"{scheme.n_groups} clusters"
+    notes = (
+        f"Errors and percentile intervals are from {plan.reps} {scheme.method} bootstrap "
+        f"replicates over {unit} (seed {plan.seed}).",
+        *failure_note(int(failed.sum()), plan.reps),
+        *few_clusters_note(scheme.n_groups),
+    )
+    if lost.any():
+        affected = [name for name, each in zip(names, lost.any(axis=0), strict=True) if each]
+        message = (
+            f"{lost.any(axis=1).sum()} of {plan.reps} replicates lost every row of some level, "
+            f"and so have no estimate of {listed(affected)}. Those are NaN in draws, and their "
+            'errors come from the other replicates; method="multiplier" keeps every row.'
+        )
+        notes += (warn(message, InferenceWarning),)
+    params = np.where(lost, np.nan, params)
+    return Draws(params, scheme.method, plan.seed, scheme.n_groups, notes, scheme.groups)

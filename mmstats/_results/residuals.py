@@ -1,0 +1,129 @@
+"""Results whose residuals measure how far a row lies from the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mmstats._linalg.distance import robust_distance
+from mmstats._linalg.order import NORMAL_MAD
+from mmstats._linalg.rows import Block
+from mmstats._linalg.selection import median_over
+from mmstats._messages import strict_keywords
+from mmstats._results.base import Results
+from mmstats._results.fitted import linear_predictor
+from mmstats._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _residuals(coefs: Array, block: Block) -> Array:
+    return block.y - linear_predictor(coefs, block)
+
+
+def _standardized(residuals: Callable[[Block], Array], scale: float, block: Block) -> Array:
+    resid = residuals(block)
+    if scale > 0:
+        return resid / scale
+    # With a zero scale a row is on the plane, to rounding, or infinitely far from it.
+    size = np.abs(block.y) + np.abs(resid)
+    return np.where(np.abs(resid) <= 1e-7 * (size + size.mean()), 0.0, np.copysign(np.inf, resid))
+
+
+class ResidualResults(Results):
+    """A fit of a numeric response, with robustness weights and outliers."""
+
+    @property
+    def _residuals(self) -> Callable[[Block], Array]:
+        """A function for each row's one residual; the mean one for several planes."""
+        return partial(_residuals, np.atleast_2d(self._coefs).mean(axis=0))
+
+    @cached_property
+    def _robust_scale(self) -> float:
+        """The scale that `outliers` counts in: by default the residuals' normalised MAD."""
+        rows, residuals = self._rows, self._residuals
+        centre = median_over(rows, residuals)
+        scale = median_over(rows, lambda block: np.abs(residuals(block) - centre)) / NORMAL_MAD
+        return scale if scale > 1e-12 * np.abs(rows.sample(100_000).y).mean() else 0.0
+
+    @property
+    def _weight_function(self) -> Callable[[Array], Array]:
+        """The weight, from 0 to 1, of a standardized residual. It must hold no data."""
+        return np.ones_like
+
+    @property
+    def _standardized(self) -> Callable[[Block], Array]:
+        return partial(_standardized, self._residuals, self._robust_scale)
+
+    @property
+    def weights(self) -> Any:
+        """Each row's final robustness weight: 1 for full influence, 0 for none."""
+        standardized, weigh = self._standardized, self._weight_function
+        return self._labelled(
+            self._rows.per_row(lambda block: weigh(standardized(block))), "weight"
+        )
+
+    @cached_property
+    def _n_outliers(self) -> int:
+        standardized = self._standardized
+
+        def count(block: Block) -> float:
+            far = np.abs(standardized(block)) > 3
+            return float(far.sum() if block.counts is None else far @ block.counts)
+
+        return round(self._rows.sum(count))
+
+    @strict_keywords
+    def outliers(self, threshold: float = 3.0) -> pd.DataFrame:
+        """The rows whose residual exceeds ``threshold`` robust scales, worst first.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the data's labels, with ``resid``, ``std_resid``, ``weight``, ``distance``
+            (a robust Mahalanobis distance over the continuous predictors) and ``kind``:
+            "leverage" where that distance passes the 97.5% point of its chi, else "vertical".
+        """
+        if not threshold >= 0:
+            raise ValueError(f"threshold is a number of robust scales, so not {threshold!r}.")
+        frame = self._diagnostics(threshold)
+        return frame.iloc[np.argsort(-frame["resid"].abs().to_numpy(), kind="stable")]
+
+    def _diagnostics(self, threshold: float = -1.0) -> pd.DataFrame:
+        """The columns of `outliers`, in the order of the data; by default for all rows."""
+        rows, residuals, standardized = self._rows, self._residuals, self._standardized
+        distance = robust_distance(rows.sample(max(10_000, 10 * rows.n_columns)).X)
+
+        def flagged(block: Block) -> Array:
+            z = standardized(block)
+            far = np.flatnonzero(np.abs(z) > threshold)
+            return np.array(
+                [block.start + far, residuals(block)[far], z[far], distance(block.X[far])]
+            )
+
+        positions, resid, z, distances = np.hstack(rows.map(flagged))
+        frame = pd.DataFrame(
+            {
+                "resid": resid,
+                "std_resid": z,
+                "weight": self._weight_function(z),
+                "distance": distances,
+                "kind": np.where(distances > distance.cutoff, "leverage", "vertical"),
+            },
+            index=self.model.data.index[positions.astype(np.intp)],
+        )
+        frame.attrs["cutoff"] = distance.cutoff
+        return frame
+
+    def plot_weights(self, **options: Any) -> Axes:
+        """Each row's robustness weight. Takes ``ax``."""
+        return self._plot("weights", **options)
+
+    def plot_diagnostics(self, **options: Any) -> Axes:
+        """Standardized residuals against robust distances. Takes ``ax``."""
+        return self._plot("diagnostics", **options)

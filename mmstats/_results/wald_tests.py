@@ -1,0 +1,94 @@
+"""t, Wald and F tests of a result, returned in statsmodels' own classes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmstats._inference.distributions import chi2_tail
+from mmstats._inference.restrictions import Restrictions, restrictions
+from mmstats._inference.wald import independent_rows, wald_statistic
+from mmstats._messages import did_you_mean
+from mmstats._results.estimates import Estimates
+from mmstats._typing import Array
+
+
+def _equalities(result: Estimates, given: Any) -> Restrictions:
+    read = restrictions(given, result._coordinates.names)
+    if set(read.senses) != {"="}:
+        raise ValueError("A test takes equalities. For inequalities, use fit_constrained().")
+    return read
+
+
+def _denominator(result: Estimates, use_t: bool | None) -> float | None:
+    if use_t is None or use_t == result.use_t:
+        return result._df_inference
+    return result.df_resid if use_t else None
+
+
+def joint(result: Estimates, matrix: Array, values: Array | float = 0.0) -> tuple[float, int]:
+    """The Wald chi-squared of ``matrix @ params = values``, and its degrees of freedom."""
+    effect = matrix @ result._estimates - values
+    return wald_statistic(effect, result._covariance_of(matrix), independent_rows(matrix))
+
+
+def t_test(result: Estimates, given: Any, use_t: bool | None) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    read, df = _equalities(result, given), _denominator(result, use_t)
+    effect = read.matrix @ result._estimates
+    errors = np.sqrt(result._covariance_of(read.matrix, diagonal=True))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic = (effect - read.values) / errors
+    if df is None:
+        test = ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
+    else:
+        test = ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=df)
+    test.c_names = list(read.labels)
+    return test
+
+
+def wald_test(result: Estimates, given: Any, use_f: bool | None, scalar: bool) -> Any:
+    from statsmodels.stats.contrast import ContrastResults
+
+    read, denominator = _equalities(result, given), _denominator(result, use_f)
+    chi2, df = joint(result, read.matrix, read.values)
+    statistic = chi2 if scalar else np.array([[chi2]])
+    if denominator is not None:
+        return ContrastResults(F=statistic / df, df_num=df, df_denom=denominator)
+    return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
+
+
+def term_columns(result: Estimates, terms: str | Sequence[str] | None = None) -> dict[str, Array]:
+    """Each formula term's positions among the kept columns. ``terms`` may name columns too."""
+    about = result._about
+    known = dict(about.terms)
+    if terms is not None:
+        known = {name: (at,) for at, name in enumerate(about.columns)} | known
+        terms = [terms] if isinstance(terms, str) else list(terms)
+        for term in terms:
+            if term not in known:
+                raise ValueError(f"{term!r} is not a term of the model.{did_you_mean(term, known)}")
+        known = {term: known[term] for term in terms}
+    found = {term: np.flatnonzero(np.isin(about.kept, at)) for term, at in known.items()}
+    return {term: columns for term, columns in found.items() if columns.size}
+
+
+def wald_test_terms(result: Estimates, layout: Array, skip_single: bool) -> Any:
+    from statsmodels.stats.contrast import WaldTestResults
+
+    identity, denominator = np.eye(len(result._coordinates.names)), result._df_inference
+    rows = {}
+    for term, columns in term_columns(result).items():
+        if columns.size > 1 or not skip_single:
+            chi2, df = joint(result, identity[np.unique(layout[:, columns])])
+            statistic = chi2 if denominator is None else chi2 / df
+            rows[term] = (statistic, chi2_tail(chi2, df, denominator), df)
+    headers = ["statistic", "pvalue", "df_constraint"]
+    table = pd.DataFrame(list(rows.values()), index=list(rows), columns=headers)
+    if denominator is not None:
+        table["df_denom"] = denominator
+    return WaldTestResults(None, "chi2" if denominator is None else "F", None, table=table)
