@@ -1,0 +1,1 @@
+"""Solvers for linear terms plus shape-constrained or total-variation curves."""

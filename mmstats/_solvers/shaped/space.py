@@ -1,0 +1,151 @@
+"""Linear terms and curves as one vector of slots, with the cost of each slot."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from mmstats._solvers.shaped.curve import Curve, CurveTable, Shape
+from mmstats._typing import Array
+
+
+class Space:
+    """The predictors X b + Σ f_k(x_k), with theta = (b, the slots of each curve in turn).
+
+    The curves carry the constant, so X must not hold one. Slot s costs max(lo·s, hi·s), on the
+    scale of a *sum* of losses whose weights have mean one. ``signs`` constrains b likewise:
+    1 or −1 for a sign, 0 for none.
+    """
+
+    def __init__(self, X: Array, shapes: Sequence[Shape], signs: Array | None = None) -> None:
+        self.X, self.curves = X, [Curve(shape) for shape in shapes]
+        self.n_rows, self.n_linear = X.shape
+        self.signs = np.zeros(self.n_linear) if signs is None else signs
+        edges = np.cumsum([self.n_linear] + [curve.size for curve in self.curves])
+        self.blocks = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.size = int(edges[-1])
+        self.codes = [curve.codes for curve in self.curves]
+        self.is_jump = np.zeros(self.size, dtype=bool)
+        for curve, marks in self.parts(self.is_jump):
+            curve.levels(marks)[curve.order + 1] = True
+        # Loading compiled loops takes longer than a small, single fit does without them.
+        self.compiled = self.n_rows > 2000 or any(shape.tv_order is not None for shape in shapes)
+        self.alphas = tuple(shape.alpha for shape in shapes)
+        self.lo, self.hi = self._slopes()
+
+    def _slopes(self) -> tuple[Array, Array]:
+        linear = np.where(self.signs > 0, -np.inf, 0.0), np.where(self.signs < 0, np.inf, 0.0)
+        pairs = zip(self.curves, self.alphas, strict=True)
+        slopes = [curve.slopes(alpha * self.n_rows) for curve, alpha in pairs]
+        lo, hi = zip(linear, *slopes, strict=True)
+        return np.concatenate(lo), np.concatenate(hi)
+
+    def with_slopes(self, lo: Array, hi: Array) -> Space:
+        other = copy.copy(self)
+        other.lo, other.hi = lo, hi
+        for name in ("frozen", "kinked", "_prices"):
+            other.__dict__.pop(name, None)
+        return other
+
+    def with_alphas(self, alphas: Sequence[float]) -> Space:
+        other = copy.copy(self)
+        other.alphas = tuple(alphas)
+        return other.with_slopes(*other._slopes())
+
+    def freezing(self, slots: Array) -> Space:
+        """This space with some jumps held at zero."""
+        return self.with_slopes(np.where(slots, -np.inf, self.lo), np.where(slots, np.inf, self.hi))
+
+    def stacked(self, shifts: Array) -> Space:
+        """A copy of the rows for each row of ``shifts``, which become further linear columns."""
+        other, (copies, extra) = copy.copy(self), shifts.shape
+        other.X = np.hstack([np.repeat(shifts, self.n_rows, axis=0), np.tile(self.X, (copies, 1))])
+        other.n_rows, other.n_linear = other.X.shape
+        other.size = self.size + extra
+        other.blocks = [slice(block.start + extra, block.stop + extra) for block in self.blocks]
+        other.codes = [np.tile(codes, copies) for codes in self.codes]
+        other.is_jump = np.pad(self.is_jump, (extra, 0))
+        return other.with_slopes(np.pad(self.lo, (extra, 0)), np.pad(self.hi, (extra, 0)))
+
+    def take(self, rows: Array) -> Space:
+        """The space of some of the rows, whose nodes are only theirs."""
+        other = Space(self.X[rows], [curve.shape.take(rows) for curve in self.curves], self.signs)
+        other.compiled = self.compiled
+        return other.with_alphas(self.alphas)
+
+    @cached_property
+    def frozen(self) -> Array:
+        return np.isinf(self.lo) & np.isinf(self.hi)
+
+    @cached_property
+    def kinked(self) -> Array:
+        """The slots that can move and have a corner at zero."""
+        return (self.lo < self.hi) & ~self.frozen
+
+    @cached_property
+    def _prices(self) -> Array:
+        return np.nan_to_num(np.minimum(-self.lo, self.hi), posinf=0.0)
+
+    def penalty(self, theta: Array) -> float:
+        return float(self._prices @ np.abs(theta))
+
+    def penalty_slope(self, theta: Array) -> Array:
+        return self._prices * np.sign(theta)
+
+    def parts(self, vector: Array) -> Iterator[tuple[Curve, Array]]:
+        """Each curve, with a view of its share of a vector over the slots."""
+        return (
+            (curve, vector[block]) for curve, block in zip(self.curves, self.blocks, strict=True)
+        )
+
+    def predictor(self, theta: Array) -> Array:
+        eta = theta[self.blocks[0]][self.codes[0]]
+        for block, codes in zip(self.blocks[1:], self.codes[1:], strict=True):
+            eta += theta[block][codes]
+        if self.n_linear:
+            eta += self.X @ theta[: self.n_linear]
+        return eta
+
+    def add_transpose(self, slots: Array, per_row: Array) -> Array:
+        """Add the transpose of `predictor`, applied to ``per_row``, to ``slots``."""
+        slots[: self.n_linear] += per_row @ self.X
+        for (curve, part), codes in zip(self.parts(slots), self.codes, strict=True):
+            part[: curve.n_nodes] += np.bincount(codes, per_row, curve.n_nodes)
+        return slots
+
+    def reduced(self, per_row: Array, per_slot: Array) -> Array:
+        """A gradient in the slots that are free to move, from its parts in rows and slots."""
+        gradient = self.add_transpose(per_slot.copy(), per_row)
+        for curve, part in self.parts(gradient):
+            curve.reduce(part)
+        return gradient
+
+    def integrated(self, theta: Array) -> Array:
+        """Theta with every constraint met exactly."""
+        theta = theta.copy()
+        theta[((theta < 0) & np.isinf(self.lo)) | ((theta > 0) & np.isinf(self.hi))] = 0.0
+        for curve, block in zip(self.curves, self.blocks, strict=True):
+            curve.integrate(theta[block], self.lo[block], self.hi[block])
+        return theta
+
+    def constant(self, level: float) -> Array:
+        theta = np.zeros(self.size)
+        theta[self.blocks[0]][: self.curves[0].n_nodes] = level
+        return theta
+
+    def freedom(self, zero: Array) -> list[int]:
+        return [curve.freedom(part) for curve, part in self.parts(zero | self.frozen)]
+
+    def tables(self, theta: Array) -> list[CurveTable]:
+        return [curve.table(part[: curve.n_nodes].copy()) for curve, part in self.parts(theta)]
+
+    def carried(self, theta: Array, other: Space) -> Array:
+        """The predictor that theta gives to the rows of another space with the same terms."""
+        eta = other.X @ theta[: self.n_linear]
+        for table, curve in zip(self.tables(theta), other.curves, strict=True):
+            values = table.at(curve.shape.x, curve.shape.groups)
+            eta += np.where(np.isnan(values), table.values.mean(), values)
+        return eta
