@@ -98,7 +98,7 @@ def _statsmodels_equations(result: Any, alpha: float) -> list[Equation]:
     labels = [f"q = {result.q:g}" if hasattr(result, "q") else ""]
     if params.ndim == 2:
         classes = getattr(model, "_ynames_map", None)
-        labels = list(classes.values())[1:] if classes else list(range(params.shape[1]))
+        labels = list(classes.values())[1:] if classes else list(map(str, range(params.shape[1])))
     footer = _statsmodels_footer(result)
     return [
         Equation(str(label), pd.DataFrame(part, list(map(str, terms)), _VALUES), footer)

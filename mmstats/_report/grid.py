@@ -91,7 +91,7 @@ def format_number(value: float, decimals: int = 3, significant: int = 2) -> str:
     if value == 0:
         return "0"
     exponent = int(f"{value:.{max(significant - 1, 0)}e}".partition("e")[2])
-    if exponent >= 7 or (significant and exponent < -max(4, decimals)):
+    if exponent >= 7 or (significant and exponent < -max(5, decimals)):
         return f"{value:.{max(decimals, significant - 1)}e}"
     places = max(decimals, significant - 1 - exponent) if significant else decimals
     return f"{value:z.{places}f}"

@@ -42,9 +42,18 @@ def matching(terms: Sequence[str], selectors: Selectors, argument: str) -> list[
 
 
 def chosen(terms: Sequence[str], keep: Selectors | None, drop: Selectors | None) -> list[str]:
-    kept = terms if keep is None else matching(terms, keep, "keep")
+    kept = terms if keep is None else matching(terms, keep, "The choice of terms")
     dropped = set() if drop is None else set(matching(terms, drop, "drop"))
     return [term for term in kept if term not in dropped]
+
+
+def chosen_slopes(
+    terms: Sequence[str], keep: Selectors | None, drop: Selectors | None
+) -> list[str]:
+    """As `chosen`, but without the intercepts unless they are asked for or stand alone."""
+    shown = chosen(terms, keep, drop)
+    slopes = [term for term in shown if term.partition("[")[0] not in ("Intercept", "const")]
+    return slopes if slopes and keep is None else shown
 
 
 def labelled(term: str, labels: Mapping[str, str]) -> str:

@@ -23,6 +23,10 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 def to_text(page: Page) -> str:
     grids = [_decimals_aligned(grid) for grid in page.grids]
     widths = [_column_widths(grid) for grid in grids]
+    for grid, each in zip(grids, widths, strict=True):
+        # The blocks of several quantiles or classes keep their columns in line.
+        alike = [w for other, w in zip(grids, widths, strict=True) if other.align == grid.align]
+        each[:] = map(max, zip(*alike, strict=True))
     total = max([page.min_width, *(_spanned(each) for each in widths)])
     lines = [_pad(page.title, total, "c")] if page.title else []
     lines.append("=" * total)
