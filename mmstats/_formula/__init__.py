@@ -1,6 +1,12 @@
 """Formulas and data frames in; arrays, column names and row labels out."""
 
-from mmstats._formula.arrays import ArraySpec, from_arrays
+from mmstats._formula.arrays import (
+    ArraySpec,
+    array_design,
+    assemble_arrays,
+    from_arrays,
+    read_arrays,
+)
 from mmstats._formula.build import assemble, design, from_formula
 from mmstats._formula.data import ModelData, NewRows, ShapeTerm
 from mmstats._formula.reader import Reader
@@ -16,8 +22,11 @@ __all__ = [
     "Reader",
     "ShapeTerm",
     "Survey",
+    "array_design",
     "assemble",
+    "assemble_arrays",
     "design",
     "from_arrays",
     "from_formula",
+    "read_arrays",
 ]

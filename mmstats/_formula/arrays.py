@@ -84,29 +84,59 @@ def from_arrays(
     """
     if isinstance(endog, str):
         raise TypeError("endog must be an array. For a formula, use from_formula(formula, data).")
-    rows = {name: value for name, value in (rows or {}).items() if value is not None}
+    rows = rows or {}
+    frame, matrix = read_arrays(endog, exog, response, rows, missing)
+    intercept, survey = column_of_ones(matrix), Survey.of(frame, response)
+    spec, notes = array_design(exog, survey, response, rows, matrix.shape[1], intercept)
+    return assemble_arrays(spec, frame, matrix, intercept, response_name(endog), notes)
+
+
+def read_arrays(
+    endog: Any, exog: Any, response: str, rows: Mapping[str, Any], missing: str
+) -> tuple[ModelFrame, Matrix]:
+    """The closed frame of one chunk, and ``exog`` on its kept rows."""
     source = _as_frame(exog)
     matrix = _as_matrix(exog if source is None else source)
-    table = _table(source, endog, matrix.shape[0])
-    name = _response_name(endog)
+    table, name = _table(source, endog, matrix.shape[0]), repr(response_name(endog))
     frame = ModelFrame(table, refuses_missing(missing))
-    y = convert(table.align(endog, "endog"), repr(name), RESPONSE_KINDS[response], RESPONSE_MEND)
-    frame.add({RESPONSE: y}, {RESPONSE: repr(name)})
+    y = convert(table.align(endog, "endog"), name, RESPONSE_KINDS[response], RESPONSE_MEND)
+    frame.add({RESPONSE: y}, {RESPONSE: name})
     _screen(matrix, None if source is None else source.columns, frame)
-    frame.add_row_arguments(rows)
-    outcomes, notes = outcome_spec(Survey.of(frame.close(), response), response, rows)
-    if frame.positions is not None:
-        matrix = matrix[frame.positions]
-    intercept = column_of_ones(matrix)
-    columns = _column_names(source, matrix.shape[1], intercept)
-    spec = ArraySpec(**outcomes, columns=columns, named=source is not None)
+    frame.add_row_arguments({name: value for name, value in rows.items() if value is not None})
+    frame.close()
+    return frame, matrix if frame.positions is None else matrix[frame.positions]
+
+
+def array_design(
+    exog: Any,
+    survey: Survey,
+    response: str,
+    rows: Mapping[str, Any],
+    width: int,
+    intercept: int | None,
+) -> tuple[ArraySpec, tuple[str, ...]]:
+    """Check the survey of all the rows; ``exog`` gives only names, and may be empty."""
+    outcomes, notes = outcome_spec(survey, response, rows)
+    source = _as_frame(exog)
+    columns = _column_names(source, width, intercept)
+    return ArraySpec(**outcomes, columns=columns, named=source is not None), notes
+
+
+def assemble_arrays(
+    spec: ArraySpec,
+    frame: ModelFrame,
+    matrix: Matrix,
+    intercept: int | None,
+    response_name: str,
+    notes: tuple[str, ...] = (),
+) -> ModelData:
     return ModelData(
         **outcome_fields(spec, frame),
         X=matrix,
-        columns=columns,
-        terms={name: (j,) for j, name in enumerate(columns)},
+        columns=spec.columns,
+        terms={name: (j,) for j, name in enumerate(spec.columns)},
         intercept=intercept,
-        response_name=name,
+        response_name=response_name,
         formula=None,
         shapes=(),
         notes=notes,
@@ -144,7 +174,7 @@ def _as_matrix(exog: Any) -> Matrix:
             matrix.sum_duplicates()
         return matrix
     if isinstance(exog, np.ma.MaskedArray):
-        exog = exog.astype(float).filled(np.nan)
+        exog = np.ma.filled(exog.astype(float), np.nan)
     if not isinstance(exog, pd.DataFrame):
         exog = np.asarray(exog)
         if exog.ndim not in (1, 2):
@@ -186,7 +216,7 @@ def _screen(matrix: Matrix, names: Any, frame: ModelFrame) -> None:
             frame.flag_infinite(marked(infinite), name)
 
 
-def _response_name(endog: Any) -> str:
+def response_name(endog: Any) -> str:
     name = endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None)
     return "y" if name is None or name == "" else str(name)
 

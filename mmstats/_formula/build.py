@@ -53,7 +53,7 @@ def from_formula(
     reader = Reader(
         formula, table, response=response, rows=rows, missing=missing, namespace=namespace
     )
-    reader.learn(lambda: [table])
+    reader.learn(lambda: reader.study(table))
     frame = reader.read(table)
     spec, notes = design(reader, Survey.of(frame, response), drop_cols, absorb_intercept)
     built = assemble(spec, frame, notes)

@@ -85,7 +85,7 @@ def _sparse(layout: Layout, frame: ModelFrame) -> Matrix:
     from scipy.sparse import csr_array
 
     n_rows, filled = frame.n_rows, layout.filled
-    index_type = np.int32 if max(n_rows * filled, layout.width) < 2**31 else np.int64
+    index_type: Any = np.int32 if max(n_rows * filled, layout.width) < 2**31 else np.int64
     indices, data = np.empty((n_rows, filled), index_type), np.empty((n_rows, filled))
     entries = itertools.chain.from_iterable(_entries(block, frame) for block in layout.blocks)
     for slot, (columns, values) in enumerate(entries):

@@ -15,7 +15,7 @@ from patsy.parse_formula import parse_formula
 from mmstats._formula.expression import Expression, dotted_name, expression
 from mmstats._formula.limits import MAX_FORMULA_CHARACTERS
 from mmstats._formula.quoting import DOT, quote, to_python, unquote
-from mmstats._formula.terms import Term, expand
+from mmstats._formula.terms import Term, expand, is_expression
 from mmstats._messages import did_you_mean, listed
 from mmstats.errors import FormulaError
 
@@ -129,7 +129,7 @@ def _sides(text: str, code: str) -> tuple[Any, Any]:
         raise FormulaError(f"The formula {text!r} has no response. Write it as 'y ~ x'.")
     if tree.args[0].type == "~":
         raise FormulaError("A formula has one '~', between the response and the predictors.")
-    if tree.args[0].type != "PYTHON_EXPR":
+    if not is_expression(tree.args[0]):
         response = text.partition("~")[0].strip()
         raise FormulaError(
             f"The response must be one column or expression, not {response!r}. Write "

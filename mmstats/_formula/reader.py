@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from mmstats._formula.parse import RESPONSE, Formula, Key, parse
 from mmstats._formula.quoting import to_python
 from mmstats._formula.response import RESPONSE_KINDS, RESPONSE_MEND
 from mmstats._formula.scope import Kind, Scope
-from mmstats._formula.stateful import StillLearning, Transform
+from mmstats._formula.stateful import StillLearning
 from mmstats._formula.table import Table
 from mmstats._formula.variables import Labels, missing_rows
 from mmstats._messages import choose
@@ -31,13 +31,16 @@ _ROLE_MENDS = {
     "row": STATUS_MEND,
 }
 
+# For each transform, by its key in `Scope.transforms`: its term, and how many rows it was shown.
+Studied = dict[tuple[str, int], tuple[Expression, int]]
+
 
 class Reader:
     """A formula bound to the columns of some data. It holds no rows, and can be pickled.
 
     Data in chunks go through the same steps as one table:
 
-    1. ``reader.learn(chunks)``, which does nothing unless ``reader.stateful``;
+    1. ``reader.learn(study)``, which does nothing unless ``reader.stateful``;
     2. ``Survey.merge(Survey.of(reader.read(chunk), reader.response) for each chunk)``;
     3. ``spec, notes = design(reader, survey)``;
     4. ``assemble(spec, reader.read(chunk))`` for each chunk.
@@ -90,25 +93,25 @@ class Reader:
         named = [value for value in self.rows.values() if isinstance(value, str)]
         return list(dict.fromkeys([*self.scope.columns, *named]))
 
-    def learn(self, chunks: Callable[[], Iterable[Any]]) -> None:
-        """Teach the stateful transforms the rows that stay, one pass for each call in a term."""
-        calls = {term: self.scope.stateful_calls(term) for term in self.stateful.values()}
-        for taught in range(max(calls.values(), default=0)):
-            seen: dict[Transform, tuple[Expression, int]] = {}
-            for chunk in chunks():
-                frame = self._read_stateless(Table.of(chunk))
-                for term in (term for term, count in calls.items() if count > taught):
-                    try:
-                        with np.errstate(all="ignore"):
-                            self.scope.evaluate(term, frame.table, frame.usable)
-                    except StillLearning as pause:
-                        transform, count = pause.args
-                        seen[transform] = term, count + seen.get(transform, (term, 0))[1]
-            for transform, (term, count) in seen.items():
+    def study(self, data: Any) -> Studied:
+        """Show the rows that stay to the first transform of each term that is still learning."""
+        frame, seen = self._read_stateless(Table.of(data)), {}
+        for term in self.stateful.values():
+            try:
+                with np.errstate(all="ignore"):
+                    self.scope.evaluate(term, frame.table, frame.usable)
+            except StillLearning as pause:
+                seen[pause.key] = term, pause.count
+        return seen
+
+    def learn(self, study: Callable[[], Studied]) -> None:
+        """Teach the stateful transforms; each call of ``study`` must `study` all the rows once."""
+        for _ in range(max(map(self.scope.stateful_calls, self.stateful.values()), default=0)):
+            for key, (term, count) in study().items():
                 if count == 0:
                     raise DataError(f"No rows are left from which to compute {term.label}.")
                 try:
-                    transform.finish()
+                    self.scope.transforms[key].finish()
                 except (ValueError, TypeError) as error:
                     raise FormulaError(f"Cannot compute {term.label}: {error}.") from error
 

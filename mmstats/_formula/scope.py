@@ -13,7 +13,7 @@ import pandas as pd
 from mmstats._formula import names
 from mmstats._formula.expression import FUNCTION, HOOK, Expression
 from mmstats._formula.quoting import quote
-from mmstats._formula.stateful import MARK, StillLearning, Transform
+from mmstats._formula.stateful import MARK, Transform
 from mmstats._formula.table import Table, is_sequence
 from mmstats._formula.variables import (
     Labels,
@@ -40,6 +40,8 @@ class Scope:
     values: dict[str, Any] = field(default_factory=dict)
     functions: dict[str, Any] = field(default_factory=dict)
     transforms: dict[tuple[str, int], Transform] = field(default_factory=dict)
+    # The caller's names that a saved formula uses and that were not given when it was loaded.
+    external: tuple[str, ...] = ()
 
     @classmethod
     def bind(
@@ -66,29 +68,17 @@ class Scope:
         return scope
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(vars(self))
-        # Patsy's objects refuse to be pickled whole, and pickle refuses local functions.
-        transforms = {
-            key: (type(transform.state), vars(transform.state), transform.learnt)
-            for key, transform in state.pop("transforms").items()
-        }
-        captured = state.pop("values"), state.pop("functions"), transforms
-        if any(captured):
-            import cloudpickle
+        if not self.values and not self.functions:
+            return vars(self)
+        import cloudpickle  # pickle itself refuses modules and local functions.
 
-            state["captured"] = cloudpickle.dumps(captured)
-        return state
+        captured = cloudpickle.dumps({"values": self.values, "functions": self.functions})
+        return {**vars(self), "values": {}, "functions": {}, "captured": captured}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        captured = state.pop("captured", None)
-        self.values, self.functions, transforms = (
-            pickle.loads(captured) if captured else ({}, {}, {})
-        )
-        self.transforms = {}
-        for key, (kind, attributes, learnt) in transforms.items():
-            self.transforms[key] = Transform(kind.__new__(kind), learnt)
-            vars(self.transforms[key].state).update(attributes)
         vars(self).update(state)
+        if "captured" in state:
+            vars(self).update(pickle.loads(vars(self).pop("captured")))
 
     def function(self, name: str) -> Any:
         return self.functions[name] if name in self.functions else names.builtin(name)
@@ -103,17 +93,18 @@ class Scope:
             count += hasattr(owner, MARK)
         return count
 
+    def _passes_missing_on(self, term: Expression) -> bool:
+        own = (self.functions[name] for name in term.functions if name in self.functions)
+        return not term.handles_missing and all(
+            hasattr(function, MARK) or isinstance(function, np.ufunc) for function in own
+        )
+
     def inherited_missing(self, term: Expression, table: Table) -> Array | None:
         """The rows where an input is missing, so that ``I(x > 0)`` is missing where x is.
 
         None if there are none, or if the term may be filling them in on purpose.
         """
-        if term.column or term.handles_missing:
-            return None
-        if any(
-            name in self.functions and not hasattr(self.functions[name], MARK)
-            for name in term.functions
-        ):
+        if term.column or not self._passes_missing_on(term):
             return None
         gaps = np.zeros(len(table), bool)
         for name in term.names:
@@ -156,10 +147,11 @@ class Scope:
                 return lambda name: table.column(str(name))
             if not hasattr(function, MARK):
                 return function
-            if (term.code, number) not in self.transforms:
-                self.transforms[term.code, number] = Transform(getattr(function, MARK)())
+            key, kind = (term.code, number), getattr(function, MARK)
+            if key not in self.transforms:
+                self.transforms[key] = Transform(vars(kind()), learner=kind)
             rows = np.ones(len(table), bool) if usable is None else usable
-            return self.transforms[term.code, number].on_rows(table.index, rows)
+            return self.transforms[key].on_rows(key, kind, table.index, rows)
 
         variables = {quote(name): self._value(name, term, table) for name in term.names}
         variables |= {
@@ -167,7 +159,7 @@ class Scope:
         }
         try:
             return eval(term.compiled, {**variables, HOOK: hook})
-        except (StillLearning, DataError, FormulaError, MemoryError):
+        except (DataError, FormulaError, MemoryError):
             raise
         except Exception as error:
             raise self._explain(error, term, table) from error
@@ -175,15 +167,12 @@ class Scope:
     def _value(self, name: str, term: Expression, table: Table) -> Any:
         if name not in self.columns:
             return self.values[name] if name in self.values else names.builtin(name)
-        column = table.column(name)
+        # A copy, since a function in the formula may write to its argument.
+        column = table.column(name).copy()
         if term.is_categorical and term.functions[1:] in ((), ("Treatment",)):
             return column
-        column = for_arithmetic(column, as_float=term.multiplies and not term.is_categorical)
-        return (
-            pd.Series(column, table.index)
-            if isinstance(column, np.ndarray) and column.ndim == 1
-            else column
-        )
+        as_float = term.multiplies and not term.is_categorical
+        return for_arithmetic(column, as_float, self._passes_missing_on(term))
 
     def _explain(self, error: Exception, term: Expression, table: Table) -> ValueError:
         """Blame a column of text or dates if there is one, as Python's own words would not."""

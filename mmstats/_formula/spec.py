@@ -149,7 +149,7 @@ class FormulaSpec(DesignSpec):
                 f"The formula took {name!r} from your variables, not from the data. "
                 "To predict, give the new data a column of that name."
             )
-        scope = Scope(**{**vars(self.scope), "columns": {**self.scope.columns, name: None}})
+        scope = replace(self.scope, columns={**self.scope.columns, name: None})
         return replace(self, scope=scope)
 
     def shapes(self, frame: ModelFrame, gaps: bool = False) -> tuple[ShapeTerm, ...]:

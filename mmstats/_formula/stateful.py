@@ -3,33 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mmstats._formula.quoting import unquote
 from mmstats._formula.variables import rows_with
 from mmstats._typing import Array
+from mmstats.errors import FormulaError
 
 MARK = "__patsy_stateful_transform__"
 
 
-class StillLearning(Exception):
-    """A transform has seen these rows, and has no value until it has seen all."""
+class StillLearning(FormulaError):
+    """A transform has seen ``count`` more rows, and has no value until it has seen all."""
+
+    def __init__(self, key: tuple[str, int], count: int) -> None:
+        super().__init__(f"The transform in {unquote(key[0])} has not learnt from any data.")
+        self.key, self.count = key, count
 
 
+@dataclass(eq=False)
 class Transform:
-    """One call of a stateful transform in a formula, and what it has learnt."""
+    """What one call of a stateful transform has learnt.
 
-    def __init__(self, state: Any, learnt: bool = False) -> None:
-        self.state, self.learnt = state, learnt
+    It keeps the attributes of Patsy's object, since the object itself refuses to be pickled.
+    ``learner`` is that object's class until it has seen all the rows, and then None.
+    """
+
+    attributes: dict[str, Any]
+    learner: Any = None
+
+    def _as(self, kind: Any) -> Any:
+        state = kind.__new__(kind)
+        state.__dict__ = self.attributes
+        return state
 
     def finish(self) -> None:
-        self.state.memorize_finish()
-        self.learnt = True
+        self._as(self.learner).memorize_finish()
+        # Patsy sums in long doubles, which are slow and differ between platforms.
+        for name, value in self.attributes.items():
+            if isinstance(value, np.ndarray) and value.dtype == np.longdouble:
+                self.attributes[name] = value.astype(float)
+        self.learner = None
 
-    def on_rows(self, index: pd.Index, usable: Array) -> Callable[..., Any]:
-        """The function to call in place of the transform. It skips the rows not ``usable``."""
+    def on_rows(
+        self, key: tuple[str, int], kind: Any, index: pd.Index, usable: Array
+    ) -> Callable[..., Any]:
+        """The function to call in place of the class ``kind``. It skips rows not ``usable``."""
+        state, learnt = self._as(kind), self.learner is None
 
         def call(*args: Any, **kwargs: Any) -> Any:
             data = [value for value in (*args, kwargs.get("x")) if _is_per_row(value, len(index))]
@@ -39,20 +63,20 @@ class Transform:
                 if values.dtype.kind == "f":
                     infinite |= rows_with(np.isinf(values))
             good &= ~infinite
-            # A transform cannot run on no rows, yet the caller needs the width of its value.
-            if self.learnt and not good.any():
+            # Patsy's transforms fail on no rows.
+            if learnt and not good.any():
                 return np.where(infinite, np.inf, np.nan)
 
             def trimmed(value: Any) -> Any:
                 return value[good] if any(value is column for column in data) else value
 
             args, kwargs = tuple(map(trimmed, args)), {k: trimmed(v) for k, v in kwargs.items()}
-            if not self.learnt:
+            if not learnt:
                 if good.any():
-                    self.state.memorize_chunk(*args, **kwargs)
-                raise StillLearning(self, int(good.sum()))
-            _check_range(self.state, args)
-            value = self.state.transform(*args, **kwargs)
+                    state.memorize_chunk(*args, **kwargs)
+                raise StillLearning(key, int(good.sum()))
+            _check_range(state, args)
+            value = state.transform(*args, **kwargs)
             if good.all():
                 return value
             spread = np.full((len(index), *np.shape(value)[1:]), np.nan)

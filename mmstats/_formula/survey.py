@@ -144,7 +144,7 @@ def _label_problems(name: str, key: Key, tally: Tally) -> list[str]:
     if doubtful and (problem := text.numerals_problem(name, tally.levels, tally.counts)):
         if key == RESPONSE or not text.could_be_codes(used):
             raise DataError(
-                f"{problem} If the values are labels, make the column categorical or wrap it in C()."
+                f"{problem} If they are labels, make the column categorical or wrap it in C()."
             )
         problems.append(
             f"{problem} It was coded as {len(used):,} levels; wrap it in C() if that is meant."

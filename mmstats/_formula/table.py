@@ -136,16 +136,16 @@ class Table:
         if not isinstance(chosen, slice):
             if not is_sequence(chosen):
                 raise DataError(f"subset must be a boolean mask or row labels, not {chosen!r:.60}.")
-            chosen = _indexable(chosen, "subset")
-            if pd.api.types.infer_dtype(chosen, skipna=True) == "boolean":
+            values = _indexable(chosen, "subset")
+            if pd.api.types.infer_dtype(values, skipna=True) == "boolean":
                 mask = self.align(chosen, "subset").astype("boolean")
                 return self.take(np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False)))
+            chosen = list(values)
             if len(chosen) == len(self) > 2 and all(label in (0, 1) for label in chosen):
                 raise DataError(
                     "subset holds only 0 and 1, which would be read as row labels. "
                     "Pass a boolean mask, such as flag == 1."
                 )
-            chosen = list(chosen)
         try:
             return self.take(pd.Series(np.arange(len(self)), self.index).loc[chosen].to_numpy())
         except (KeyError, TypeError) as error:

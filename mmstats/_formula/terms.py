@@ -32,7 +32,7 @@ def expand(node: Any, dot: Sequence[str]) -> TermSet:
     """The terms of a parse tree, with ``dot`` the factors that '.' stands for."""
     if node.type in ("ZERO", "ONE"):
         return TermSet(intercept=node.type == "ONE")
-    if node.type == "PYTHON_EXPR":
+    if is_expression(node):
         codes = dot if node.token.extra == DOT else [node.token.extra]
         return TermSet().add((code,) for code in codes)
     if node.type == "NUMBER":
@@ -55,6 +55,11 @@ def expand(node: Any, dot: Sequence[str]) -> TermSet:
         return TermSet().add(left).add(_products([nest], right))
     mains = left + right if node.type == "*" else []
     return TermSet().add(mains).add(_products(left, right))
+
+
+def is_expression(node: Any) -> bool:
+    # Patsy takes columns named inf or nan for numbers.
+    return node.type == "PYTHON_EXPR" or (node.type == "NUMBER" and node.token.extra.isidentifier())
 
 
 def _signed(node: Any, dot: Sequence[str]) -> TermSet:

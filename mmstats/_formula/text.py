@@ -18,7 +18,8 @@ _NUMERAL = re.compile(
     r"[-+−–(<>]?\s*[$€£¥]?\s*[-−]?[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£¥]?[)-]?"
 )
 _DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})"
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})"
+    r"|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})"
     r"([ T]\d\d?:\d\d.*)?"
 )
 _NO_VALUE = frozenset(["", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null"])
@@ -29,7 +30,7 @@ _LEVELS_READ = 2000
 def _texts(levels: Sequence[Any], counts: Array) -> tuple[list[str], Array]:
     """An even sample of the levels in use, leaving out the usual marks for no value."""
     used = np.flatnonzero(counts)
-    sample = used[:: 1 + len(used) // _LEVELS_READ]
+    sample = used[:: 1 + len(used) // _LEVELS_READ].tolist()
     kept = [j for j in sample if str(levels[j]).strip().lower() not in _NO_VALUE]
     return [str(levels[j]).strip() for j in kept], counts[kept]
 

@@ -119,11 +119,14 @@ def missing_rows(variable: Variable) -> Array:
 
 
 def rows_with(marks: Array) -> Array:
-    return marks.any(axis=1) if marks.ndim == 2 else marks
+    return np.asarray(marks.any(axis=1)) if marks.ndim == 2 else marks
 
 
-def for_arithmetic(column: Any, as_float: bool) -> Any:
-    """The column in a type on which NumPy's arithmetic neither fails nor overflows early."""
+def for_arithmetic(column: Any, as_float: bool, drops_missing: bool) -> Any:
+    """The column in a type on which NumPy's arithmetic neither fails nor overflows early.
+
+    With ``drops_missing`` the rows in which the column is missing will not be used.
+    """
     if column.ndim == 2:
         return column
     values = _numbers_in(column, booleans=False)
@@ -133,7 +136,9 @@ def for_arithmetic(column: Any, as_float: bool) -> Any:
         if isinstance(column.dtype, np.dtype | pd.CategoricalDtype):
             return column
         if column.dtype.kind == "b":
-            return column.to_numpy(bool, na_value=False) if column.hasnans else column.astype(bool)
+            return (
+                column.fillna(False).astype(bool) if drops_missing or not column.hasnans else column
+            )
         has_na = column.dtype.kind in "OU" and column.dtype.na_value is pd.NA and column.hasnans
         return column.astype(object).where(column.notna(), np.nan) if has_na else column
     whole = values.dtype.kind in "iu" and not as_float and values.dtype != np.uint64

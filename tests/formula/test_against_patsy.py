@@ -59,7 +59,7 @@ def test_chunks_and_sparse_give_the_same_design(df, formula):
     whole = from_formula(formula, df)
     chunks = [df.iloc[:0], df.iloc[:1], df.iloc[1:30], df.iloc[30:]]
     reader = Reader(formula, chunks[0])
-    reader.learn(lambda: chunks)
+    reader.learn(lambda: [reader.study(chunk) for chunk in chunks][-1])
     survey = Survey.merge(Survey.of(reader.read(chunk), "numeric") for chunk in chunks)
     spec, _ = design(reader, survey)
     parts = [assemble(spec, reader.read(chunk), sparse=True) for chunk in chunks]
