@@ -14,10 +14,11 @@ _DELAY_SECONDS = 1.5
 class Progress:
     """Counts finished steps, and imports tqdm only when a bar is due."""
 
-    def __init__(self, label: str, total: int | None, enabled: bool) -> None:
+    def __init__(self, label: str, total: int | None, enabled: bool, since: float) -> None:
         self._label, self._total = label, total
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self._due = time.monotonic() + _DELAY_SECONDS if enabled and watched else float("inf")
+        self.enabled = enabled and watched
+        self._due = since + _DELAY_SECONDS if self.enabled else float("inf")
         self._done = 0
         self._bar: Any = None
 
@@ -37,8 +38,11 @@ class Progress:
 
 
 @contextmanager
-def progress_bar(label: str, total: int | None, enabled: bool = True) -> Iterator[Progress]:
-    progress = Progress(label, total, enabled)
+def progress_bar(
+    label: str, total: int | None, enabled: bool = True, since: float | None = None
+) -> Iterator[Progress]:
+    """``since`` is when the work began, by `time.monotonic`, if this bar shows a later part."""
+    progress = Progress(label, total, enabled, time.monotonic() if since is None else since)
     try:
         yield progress
     finally:

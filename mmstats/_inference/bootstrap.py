@@ -17,11 +17,14 @@ from mmstats._linalg.matrix import gram
 from mmstats._linalg.rows import Block
 from mmstats._parallel import in_parallel
 from mmstats._progress import progress_bar
+from mmstats._solvers.linear.exact import band_size
 from mmstats._solvers.objective import Objective
 from mmstats._solvers.replicates import replicator
+from mmstats._solvers.smooth import pilot_size
 from mmstats._typing import Array
 
 INTERVALS = ("percentile", "basic", "normal", "bca")
+_GATHERED_CELLS = 1 << 24
 _BATCH_CELLS = 1 << 19
 
 
@@ -51,7 +54,12 @@ def run_batches(task: Callable[[int, int], Array], plan: Plan, batch: int) -> Ar
 def batch_size(objective: Objective, reps: int) -> int:
     rows = objective.design.rows
     if not rows.in_memory:
-        return reps
+        if objective.loss.smooth:
+            return reps
+        # An exact replicate gathers its own rows near the plane, and weights for a sample.
+        size = objective.size
+        cells = size * band_size(rows.n_rows * (objective.loss.n_aux + 1), size)
+        return int(np.clip(_GATHERED_CELLS // (cells + pilot_size(objective)), 1, reps))
     cells = rows.n_rows * (objective.loss.n_outputs + objective.loss.n_aux)
     return int(np.clip(_BATCH_CELLS // cells, 8, 256))
 

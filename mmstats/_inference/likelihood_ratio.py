@@ -92,7 +92,7 @@ def _lower(*solutions: Solution) -> Solution:
 
 
 def mixture_weights(contrasts: Array, hessian: Array, tested: Array, n: float) -> Array:
-    """The λ of 2n × (the rise in mean loss) → Σ λ_j χ²₁; ``tested`` is the contrasts' covariance."""
+    """The λ of 2n × (the rise in mean loss) → Σ λ_j χ²₁, given the contrasts' covariance."""
     root = np.linalg.cholesky(positive_inverse(contrasts @ positive_inverse(hessian) @ contrasts.T))
     weights = np.linalg.eigvalsh(root.T @ tested @ root) * n
     return weights.clip(0)

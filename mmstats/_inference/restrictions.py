@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -112,7 +113,7 @@ class _Parser:
                     sides.append(self._sum(0))
                 if not between:
                     sides, between = [sides[0], 0 * sides[0]], ["="]
-                rows += [left - right for left, right in zip(sides, sides[1:], strict=False)]
+                rows += [left - right for left, right in pairwise(sides)]
                 senses += between
                 label = self._text[self._starts[first] : self._starts[self._at]].strip()
                 labels += [label] * len(between)

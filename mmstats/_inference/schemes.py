@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from mmstats._inference.covariance import Scores, cluster_scores
 from mmstats._linalg.rows import Block
@@ -37,7 +38,8 @@ class Scheme:
             total = self._signed_sum(objective, scores, np.random.default_rng(seed), count)
             return Objective(design, objective.loss, total / design.total_weight)
         rows = design.rows if self.groups is None else design.rows.with_extra("unit", self.groups)
-        draw = partial(_reweigh, replace(self, groups=None), seed, count)
+        reweigh = _reweigh if rows.in_memory else _reweigh_by_position
+        draw = partial(reweigh, replace(self, groups=None), seed, count)
         return Objective(design.with_rows(rows.transformed(draw)), objective.loss)
 
     def _signed_sum(
@@ -72,6 +74,27 @@ def _reweigh(scheme: Scheme, seed: int, count: int, block: Block) -> Block:
         if block.counts is not None:
             draws = draws / block.counts
     return replace(block, weights=block.weigh(draws))
+
+
+def _reweigh_by_position(scheme: Scheme, seed: int, count: int, block: Block) -> Block:
+    """Multipliers that do not depend on how the rows are cut, which differs from pass to pass."""
+    units = block.extra["unit"] if scheme.n_groups else block.start + np.arange(len(block))
+    uniform = _uniform_at(seed, count * units.astype(np.int64) + np.arange(count)[:, None])
+    if scheme.n_groups or block.counts is None:
+        draws = -np.log(uniform)
+    else:
+        draws = gammaincinv(block.counts, uniform) / block.counts
+    return replace(block, weights=block.weigh(draws))
+
+
+def _uniform_at(seed: int, places: Array) -> Array:
+    """Any entries of the SplitMix64 stream (Steele, Lea and Flood, 2014), inside (0, 1)."""
+    bits = places.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(seed)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    bits ^= bits >> np.uint64(31)
+    return ((bits >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
 
 
 def _draw(

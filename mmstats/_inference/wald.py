@@ -55,7 +55,7 @@ def independent_rows(matrix: Array) -> int:
 
 
 def wald_statistic(effect: Array, covariance: Array, rank: int) -> tuple[float, int]:
-    """effectᵀ covariance⁻¹ effect and its degrees of freedom, for ``rank`` distinct restrictions."""
+    """effectᵀ covariance⁻¹ effect and its degrees of freedom, at most ``rank``."""
     spread = np.sqrt(np.diagonal(covariance))
     if not np.all(spread > 0):
         raise ValueError(

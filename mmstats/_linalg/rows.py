@@ -79,6 +79,20 @@ class Block:
         return float(len(self) if self.weights is None else self.weights.sum(axis=-1).mean())
 
 
+def sample_positions(n_rows: int, count: int) -> Array:
+    """One row from each stretch, at a random place so that no period in the data aliases."""
+    places = np.arange(count) + np.random.default_rng(0).random(count)
+    return np.minimum((places * (n_rows / count)).astype(np.intp), n_rows - 1)
+
+
+def needs_memory(what: str, instead: str = "") -> NotImplementedError:
+    """The refusal of work that cannot be done block by block."""
+    return NotImplementedError(
+        f"{what} needs all the rows in memory, and is not supported on Dask data. "
+        f"{instead or 'If they fit, pass data.compute().'}"
+    )
+
+
 class Rows(ABC):
     """A source of blocks. Functions passed to it must be pure: they may run on other machines."""
 
@@ -105,6 +119,9 @@ class Rows(ABC):
     @abstractmethod
     def transformed(self, function: Callable[[Block], Block]) -> Rows:
         """These rows, with each block replaced by the function's value (of equal length)."""
+
+    def show_progress(self, enabled: bool) -> None:  # noqa: B027
+        """Whether long passes show a bar from now on. Those in memory never do."""
 
     def with_extra(self, name: str, values: Any) -> Rows:
         """These rows, with one more per-row array in each block's ``extra``."""
@@ -171,10 +188,7 @@ class MemoryRows(Rows):
         if 2 * count > self.n_rows:
             return self._block
         if count not in self._samples:
-            # One row from each stretch, at a random place so that no period in the data aliases.
-            places = np.arange(count) + np.random.default_rng(0).random(count)
-            chosen = (places * (self.n_rows / count)).astype(np.intp)
-            self._samples[count] = self._block.take(np.minimum(chosen, self.n_rows - 1))
+            self._samples[count] = self._block.take(sample_positions(self.n_rows, count))
         return self._samples[count]
 
     def whole(self) -> Block:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -67,6 +68,7 @@ class Model:
     _cluster_correction: ClassVar[bool] = True
 
     data: ModelData
+    _coefficient_names: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
         if "fit" in vars(cls) and (doc := vars(cls)["fit"].__doc__):
@@ -150,7 +152,16 @@ class Model:
 
     @property
     def exog_names(self) -> list[str]:
-        return list(self.data.columns)
+        """The design's columns; on a result's model, the names of that result's coefficients."""
+        return list(self._coefficient_names or self.data.columns)
+
+    def _naming(self, names: list[str]) -> Self:
+        """This model as a result holds it: statsmodels' tables label params by ``exog_names``."""
+        if names == self.exog_names:
+            return self
+        other = copy.copy(self)
+        other._coefficient_names = tuple(names)
+        return other
 
     @property
     def formula(self) -> str | None:

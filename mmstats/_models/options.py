@@ -10,6 +10,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from mmstats._inference.covariance import HAC_KERNELS, CovarianceOptions
+from mmstats._linalg.rows import needs_memory
 from mmstats._messages import choose, reject_unknown, whole_number
 from mmstats._results.groups import read_groups
 from mmstats._solvers.acceleration import ACCELERATIONS
@@ -101,8 +102,18 @@ def read_options(model: Model, given: Mapping[str, Any]) -> FitOptions:
         None if tol is None else float(tol),
         None if maxiter is None else whole_number("maxiter", maxiter, 0),
     )
+    if (source := getattr(model.data, "source", None)) is not None:
+        _check_blockwise(controls.method, str(given.get("cov_type")))
+        source.show_progress(given.get("progress", True))
     covariance = _covariance_options(model, given)
     return FitOptions(controls, covariance, given.get("start_params"), given.get("progress", True))
+
+
+def _check_blockwise(method: str, cov_type: str) -> None:
+    if method in ("ip", "cd", "admm"):
+        raise needs_memory(f'method="{method}"', "The default method reaches the same optimum.")
+    if cov_type.lower() in ("hac", "iid"):
+        raise needs_memory(f'cov_type="{cov_type}"', "Use the default errors, or clustered ones.")
 
 
 def _covariance_options(model: Model, given: Mapping[str, Any]) -> CovarianceOptions:

@@ -11,6 +11,7 @@ import numpy as np
 from mmstats._inference import statsmodels_quantile as replica
 from mmstats._inference.covariance import Covariance, CovarianceOptions, few_clusters_note
 from mmstats._inference.fit import Fit
+from mmstats._linalg.rows import needs_memory
 from mmstats._losses.check import Check
 from mmstats._messages import choose
 from mmstats._models.check import CheckModel, read_levels
@@ -89,6 +90,8 @@ class QuantReg(CheckModel):
                 "vcov, kernel and bandwidth reproduce statsmodels' errors, which have no weights, "
                 'clusters or cov_type. Leave them out; for Powell\'s kernel use cov_type="kernel".'
             )
+        if hasattr(self.data, "source"):
+            raise needs_memory("Reproducing statsmodels' errors", 'Use cov_type="kernel".')
         own = {
             "vcov": choose("vcov", vcov or "robust", ("robust", "iid")),
             "kernel": choose("kernel", kernel or "epa", replica.KERNELS),

@@ -15,6 +15,7 @@ from mmstats._inference.bootstrap import Plan, draw_thetas
 from mmstats._inference.wald import HypothesisTest
 from mmstats._messages import choose, strict_keywords
 from mmstats._report import Summary
+from mmstats._report.maketables import MakeTablesPlugin
 from mmstats._results import lr_tests, wald_tests
 from mmstats._results.fitted import Fitted
 from mmstats._results.resampling import read_plan, record_draws
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Results(Fitted):
+class Results(Fitted, MakeTablesPlugin):
     """A fitted model. It is read-only, and keeps the data's row labels and column names."""
 
     def __repr__(self) -> str:
@@ -251,11 +252,19 @@ class Results(Fitted):
         return getattr(import_module("mmstats._report.plots"), name)(self, *arguments, **options)
 
     def plot_coefs(self, **options: Any) -> Axes:
-        """The estimates with their intervals. Takes ``ax``, ``terms``, ``drop`` and ``alpha``."""
+        """The estimates with their intervals.
+
+        Takes ``terms``, ``drop``, ``labels``, ``alpha``, ``ax``, and other results to ``compare``
+        with their ``names``.
+        """
         return self._plot("coefs", **options)
 
     def plot_fit(self, x: str | None = None, **options: Any) -> Axes:
-        """The fit against one predictor, over the data. Takes ``ax``."""
+        """The fit against one predictor, over the data, with the others at their medians or modes.
+
+        Takes ``by`` (a curve a group), ``at`` (a dict of values to hold), ``band``, ``alpha``,
+        ``threshold`` and ``ax``.
+        """
         return self._plot("fit", x, **options)
 
     def plot_convergence(self, **options: Any) -> Axes:

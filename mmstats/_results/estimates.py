@@ -63,6 +63,7 @@ class Estimates:
             _own=dict(own),
             _draws=None,
         )
+        vars(self)["model"] = model._naming(self._term_names)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"Results are read-only: {name!r} cannot be set.")

@@ -11,6 +11,10 @@ from mmstats._formula import ModelData
 from mmstats.errors import DataError
 
 
+def _is_column(value: Any) -> bool:
+    return isinstance(value, str) or np.ndim(value) == 1
+
+
 def read_groups(
     data: ModelData, given: Any, argument: str
 ) -> tuple[tuple[Any, ...], tuple[str, ...], tuple[int, ...]]:
@@ -20,9 +24,8 @@ def read_groups(
         ways = [column for _, column in given.items()]
     elif isinstance(given, np.ndarray) and given.ndim == 2:
         ways = list(given.T)
-    elif isinstance(given, list | tuple) and len(given) <= 3:
-        if all(isinstance(each, str) or np.ndim(each) == 1 for each in given):
-            ways = list(given)
+    elif isinstance(given, list | tuple) and len(given) <= 3 and all(map(_is_column, given)):
+        ways = list(given)
     if not 1 <= len(ways) <= 2:
         raise ValueError(f"{argument} takes one or two columns of labels, not {len(ways)}.")
     groups = tuple(data.per_row(way, argument, "labels") for way in ways)

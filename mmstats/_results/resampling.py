@@ -11,6 +11,7 @@ import numpy as np
 from mmstats._inference.bootstrap import Plan
 from mmstats._inference.covariance import Covariance, few_clusters_note
 from mmstats._inference.schemes import METHODS, Scheme
+from mmstats._linalg.rows import needs_memory
 from mmstats._messages import choose, listed, warn, whole_number
 from mmstats._results.estimates import Estimates
 from mmstats._results.groups import read_groups
@@ -54,7 +55,8 @@ def read_plan(
     rows, options = result._fit.objective.design.rows, result._cov_options
     method = choose("method", method, METHODS)
     if not rows.in_memory and method != "multiplier":
-        raise NotImplementedError('On Dask data the bootstrap needs method="multiplier".')
+        raise needs_memory(f"The {method} bootstrap", 'Use method="multiplier".')
+    rows.show_progress(progress)
     codes, counts = options.groups, options.n_groups
     if groups is not None:
         codes, _, counts = read_groups(result.model.data, groups, "groups")

@@ -1,0 +1,1 @@
+"""Simulated coverage of intervals, and size and power of likelihood-ratio tests."""
