@@ -1,0 +1,183 @@
+"""A model's data where the rows stay on the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from dask import is_dask_collection
+
+from mmstats._dask.partitions import Partitions, Pieces, as_frame
+from mmstats._dask.rows import LazyColumn, PartitionRows, PerRow, Source
+from mmstats._formula import ModelData, Survey
+from mmstats._formula.frame import read_per_row
+from mmstats._formula.table import Table
+from mmstats._formula.variables import Labels, sorted_levels
+from mmstats._linalg.rows import Block, needs_memory
+from mmstats._typing import Array
+from mmstats.errors import DataError
+
+Read = Callable[[Pieces], ModelData]
+
+
+class _OnWorkers:
+    """Stands for an array that is never gathered, and says so to whatever tries to use it."""
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise needs_memory("This")
+
+    __array__ = __len__ = __getitem__ = __matmul__ = __eq__ = __ne__ = _refuse
+    __lt__ = __le__ = __gt__ = __ge__ = _refuse
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self._refuse()
+
+    def __repr__(self) -> str:
+        return "<rows that stay on the Dask workers>"
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """The rows' labels: indexing by sorted positions gathers those alone."""
+
+    source: Source
+    read: Read
+    none: pd.Index
+
+    def __getitem__(self, positions: Array) -> pd.Index:
+        if positions.size == 0:
+            return self.none
+        read, located = self.read, self.source.locate(positions)
+        first, *rest = self.source.partitions.gather(lambda p, rows: read(p).index[rows], located)
+        return first.append(rest)
+
+
+class PerRowArguments:
+    """Per-row arguments on Dask: the columns that they name, or collections of their own."""
+
+    def __init__(self, given: Mapping[str, Any] | None, data: Any) -> None:
+        self.names: dict[str, str] = {}
+        self.collections: dict[str, Any] = {}
+        self._bare = set()
+        for name, value in (given or {}).items():
+            if isinstance(value, str):
+                Table.of(data._meta).per_row(value, name)
+                self.names[name] = value
+            elif is_dask_collection(value):
+                if hasattr(value, "chunks"):
+                    self._bare.add(name)
+                self.collections[name] = as_frame(value)
+            elif value is not None:
+                raise DataError(
+                    f"With Dask data, {name} must be the name of a column or a Dask series with "
+                    f"the same partitions, not {type(value).__name__}."
+                )
+
+    def of(self, pieces: Pieces) -> dict[str, Any]:
+        """The arguments as one partition has them. An array is matched by position."""
+        own = {n: pieces[n].to_numpy() if n in self._bare else pieces[n] for n in self.collections}
+        return self.names | own
+
+
+def project(data: Any, names: Sequence[str]) -> Any:
+    """The named columns alone, so that no others are read. A name may also be the index's."""
+    return data[[column for column in data.columns if str(column) in names]]
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedData(ModelData):
+    """`ModelData` whose arrays are reached through ``source``, a block at a time."""
+
+    source: PartitionRows = field(repr=False)
+    read: Read = field(repr=False)
+    frame: Any = field(repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        head: ModelData,
+        survey: Survey,
+        frame: Any,
+        partitions: Partitions,
+        read: Read,
+        lengths: Sequence[int],
+    ) -> PartitionedData:
+        """``head`` gives the names and ``survey`` the counts. ``frame`` is the user's data."""
+        away: Any = _OnWorkers()
+        names = [key.name for key in survey.names if key.role == "row"]
+        row_bytes = 8 * (len(head.columns) + len(names) + 1)
+        source = Source(partitions, partial(_block, read), np.array(lengths), row_bytes)
+        values = {each.name: getattr(head, each.name) for each in fields(ModelData)}
+        values |= {"y": away, "X": away, "table": away, "rows": dict.fromkeys(names, away)}
+        values |= {"n_missing": survey.n_missing, "n_zero_weight": survey.n_zero_weight}
+        values["index"] = _Labels(source, read, head.index[:0])
+        return cls(**values, source=PartitionRows(source), read=read, frame=frame)
+
+    def variables(self) -> pd.DataFrame:
+        raise needs_memory("Going back to the variables of every row")
+
+    def per_row(self, value: Any, name: str, kind: str = "labels") -> Any:
+        """A lazy column of cluster codes. One pass finds the labels in use."""
+        if kind != "labels":
+            raise needs_memory(name)
+        argument = PerRowArguments({name: value}, self.frame)
+        key, read = f"{name} {id(argument)}", self.read
+        collection = project(self.frame, [value]) if argument.names else argument.collections[name]
+
+        def labels(pieces: Pieces) -> Labels:
+            data, own = read(pieces), pieces[key]
+            own = Table.of(own).column(value) if argument.names else argument.of({name: own})[name]
+            found = read_per_row(data.table, own, name, kind)
+            assert isinstance(found, Labels)
+            if found.codes.min(initial=0) < 0:
+                data.per_row(own, f"{name}={value!r}" if argument.names else name)  # says where
+            return found
+
+        def in_use(pieces: Pieces, *_: int) -> set[Any]:
+            found = labels(pieces)
+            return {found.levels[code] for code in np.flatnonzero(found.counts())}
+
+        source = self.source.source
+        partitions = source.partitions.with_collection(key, collection)
+        levels = sorted_levels(partitions.reduce(in_use, _union, source.extents()))
+        return LazyColumn(
+            key, collection, lambda p: labels(p).codes_in(levels, name), len(levels) - 1
+        )
+
+    def label(self, values: PerRow, columns: Any = None) -> Any:
+        """A lazy series, or a frame for values of shape (k, n), under the data's row labels."""
+        read = self.read
+
+        def labelled(found: Array, index: pd.Index) -> Any:
+            if found.ndim == 1:
+                return pd.Series(found, index=index, name=columns)
+            return pd.DataFrame(found.T, index=index, columns=list(columns))
+
+        sampled = values.of(self.source.source.head())
+        meta = labelled(sampled[..., :0], self.index[np.zeros(0, dtype=int)])
+
+        def on_partition(pieces: Pieces) -> Any:
+            if not len(next(iter(pieces.values()))):
+                return meta
+            data = read(pieces)
+            return labelled(values.of(_as_block(data)), data.index) if len(data.index) else meta
+
+        return self.source.source.partitions.lazily(on_partition, meta)
+
+
+def _as_block(data: ModelData) -> Block:
+    return Block(data.X, data.y, extra=data.rows)
+
+
+def _block(read: Read, pieces: Pieces) -> Block:
+    return _as_block(read(pieces))
+
+
+def _union(sets: Sequence[set[Any]]) -> set[Any]:
+    return set().union(*sets)

@@ -1,0 +1,218 @@
+"""Passes over the partitions of a Dask collection: what is sent, and what may come back."""
+
+from __future__ import annotations
+
+import io
+import logging
+import pickle
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import cloudpickle
+import dask
+import dask.dataframe as dd
+from dask.base import get_scheduler
+from dask.delayed import Delayed, delayed
+from dask.utils import format_bytes, parse_bytes
+
+from mmstats._progress import Progress, progress_bar
+from mmstats.errors import DataError
+
+Pieces = dict[str, Any]
+Which = Mapping[int, tuple[Any, ...]] | None
+
+_LOG = logging.getLogger("mmstats.dask")
+_FAN_IN = 8
+# Passes that follow each other this closely are one piece of work to the progress bar.
+_PAUSE_SECONDS = 1.0
+
+
+def gather_limit() -> int:
+    """The most bytes that one pass may bring back to the client."""
+    return parse_bytes(dask.config.get("mmstats.gather-limit", "1 GiB"))
+
+
+@dataclass
+class _Pace:
+    """The run of passes under way, shared by everything made from the same collection."""
+
+    shown: bool = True
+    passes: int = 0
+    began: float = 0.0
+    ended: float = -float("inf")
+
+
+class _Sized(NamedTuple):
+    value: Any
+    n_bytes: int
+
+
+class Partitions:
+    """Dask collections, by name, that are cut into the same rows.
+
+    A function of a partition is given a dict of its piece of each. Nothing is kept between
+    passes: Dask reads the pieces again, or finds them where the user persisted them.
+    """
+
+    def __init__(self, collections: Mapping[str, Any], pace: _Pace | None = None) -> None:
+        self._collections, self.pace = dict(collections), pace or _Pace()
+        (_, first), *others = self._collections.items()
+        self.count: int = first.npartitions
+        for name, other in others:
+            if other.npartitions != self.count:
+                raise DataError(
+                    f"{name} has {other.npartitions} partitions, but the data have {self.count}. "
+                    "Make it a column of the data, or cut both into the same rows."
+                )
+
+    def with_collection(self, name: str, collection: Any) -> Partitions:
+        return Partitions({**self._collections, name: collection}, self.pace)
+
+    def empty(self) -> Pieces:
+        """A partition with no rows."""
+        return {name: collection._meta for name, collection in self._collections.items()}
+
+    @cached_property
+    def _pieces(self) -> list[Pieces]:
+        # Simplifying prunes the columns that are read. Optimizing would also merge partitions,
+        # differently for each choice of columns.
+        split = [c.simplify().to_delayed(optimize_graph=False) for c in self._collections.values()]
+        return [
+            dict(zip(self._collections, each, strict=True)) for each in zip(*split, strict=True)
+        ]
+
+    def lazily(self, function: Callable[[Pieces], Any], meta: Any) -> Any:
+        """A Dask series or frame of the function's values, aligned with the collections."""
+        call = partial(_call_on_pieces, _packed(function), tuple(self._collections))
+        first, *others = self._collections.values()
+        return first.map_partitions(
+            call, *others, meta=meta, enforce_metadata=False, transform_divisions=False
+        )
+
+    def gather(self, function: Callable[..., Any], which: Which = None) -> list[Any]:
+        """One pass that brings back the function's value for each partition, in order."""
+        return self.reduce(lambda *arguments: [function(*arguments)], concatenate, which)
+
+    def reduce(
+        self,
+        function: Callable[..., Any],
+        combine: Callable[[Sequence[Any]], Any],
+        which: Which = None,
+    ) -> Any:
+        """One pass. The values are combined on the workers in a fixed tree, and so reproducibly.
+
+        ``which`` maps the numbers of the partitions to read to the function's further arguments.
+        """
+        limit, pace = gather_limit(), self.pace
+        sent = _packed(lambda *arguments: _sized(function(*arguments), limit))
+        # One key holds the function, so that it travels once to each worker.
+        shared, call = delayed(sent, pure=False), delayed(_call, name="mmstats-pass", pure=False)
+        chosen = dict.fromkeys(range(self.count), ()) if which is None else which
+        level = leaves = [call(shared, self._pieces[k], *more) for k, more in chosen.items()]
+        join = delayed(partial(_join, combine, limit), name="mmstats-combine", pure=False)
+        while len(level) > 1:
+            level = [join(*level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
+
+        if time.monotonic() > pace.ended + _PAUSE_SECONDS:
+            pace.began = time.monotonic()
+        pace.passes += 1
+        with progress_bar(f"Pass {pace.passes}", len(leaves), pace.shown, pace.began) as progress:
+            value, n_bytes = _compute(level[0], leaves, progress)
+        pace.ended = time.monotonic()
+        _LOG.info(
+            "pass %d over %d partitions: %d bytes sent, %d gathered",
+            *(pace.passes, len(leaves), len(sent), n_bytes),
+        )
+        return value
+
+
+def as_frame(collection: Any) -> Any:
+    """A Dask array as a series or frame, labelled by row number; any other collection as it is."""
+    if not hasattr(collection, "chunks"):
+        return collection
+    if collection.ndim == 2 and collection.numblocks[1] > 1:
+        collection = collection.rechunk({1: -1})
+    return dd.from_dask_array(collection)
+
+
+def concatenate(lists: Sequence[list[Any]]) -> list[Any]:
+    return [item for items in lists for item in items]
+
+
+def _compute(root: Delayed, leaves: list[Delayed], progress: Progress) -> _Sized:
+    client = getattr(get_scheduler(collections=[root]), "__self__", None)
+    if not progress.enabled:
+        return root.compute(optimize_graph=False)
+    if not hasattr(client, "submit"):
+        keys = {leaf.key for leaf in leaves}
+
+        def finished(key: Any, *_: Any) -> None:
+            progress.advance(key in keys)
+
+        return root.compute(optimize_graph=False, callbacks=[(None, None, None, finished, None)])
+
+    from distributed import as_completed
+
+    result, *futures = client.compute([root, *leaves], optimize_graph=False)  # type: ignore[union-attr]
+    for future in as_completed(futures, loop=result.client.loop):
+        if future.status == "error":
+            break
+        future.release()
+        progress.advance()
+    return result.result()
+
+
+class _WithoutData(cloudpickle.Pickler):
+    """A function may hold its design or model, but a worker has no use for their task graphs."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Partitions) or hasattr(type(value), "__dask_graph__"):
+            return type(None), ()
+        return super().reducer_override(value)
+
+
+def _packed(function: Callable[..., Any]) -> bytes:
+    file = io.BytesIO()
+    _WithoutData(file).dump(function)
+    return file.getvalue()
+
+
+def _call(function: bytes, *arguments: Any) -> Any:
+    return pickle.loads(function)(*arguments)
+
+
+def _call_on_pieces(function: bytes, names: tuple[str, ...], *pieces: Any) -> Any:
+    return _call(function, dict(zip(names, pieces, strict=True)))
+
+
+def _sized(value: Any, limit: int) -> _Sized:
+    buffers: list[pickle.PickleBuffer] = []
+    n_bytes = len(cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append))
+    n_bytes += sum(memoryview(buffer).nbytes for buffer in buffers)
+    if n_bytes > limit:
+        raise DataError(
+            f"This step would gather more than {format_bytes(limit)} from the Dask workers. Many "
+            "rows tied on the fitted plane, many outliers or many clusters can cause that. Smooth "
+            "a quantile fit, or, if the client has the memory, raise the limit: "
+            "dask.config.set({'mmstats.gather-limit': '4 GiB'})."
+        )
+    return _Sized(value, n_bytes)
+
+
+def _join(combine: Callable[[Sequence[Any]], Any], limit: int, *parts: _Sized) -> _Sized:
+    return _sized(combine([part.value for part in parts]), limit)
+
+
+def map_frame(function: Callable[[Any], Any], data: Any) -> Any:
+    """Lazily, a function of each partition of a Dask frame or array that keeps its rows."""
+    frame, bare = as_frame(data), hasattr(data, "chunks")
+
+    def on_piece(pieces: Pieces) -> Any:
+        piece = pieces["data"]
+        return function(piece.to_numpy() if bare else piece).set_axis(piece.index)
+
+    # No rows are enough to check the columns at once, and to learn the form of the values.
+    return Partitions({"data": frame}).lazily(on_piece, on_piece({"data": frame._meta}))

@@ -1,0 +1,180 @@
+"""Rows whose blocks are made on the workers, from the partitions of Dask data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from mmstats._dask.partitions import Partitions, Pieces, concatenate, gather_limit
+from mmstats._linalg.matrix import stack_rows
+from mmstats._linalg.rows import Block, MemoryRows, Rows, needs_memory, sample_positions
+from mmstats._typing import Array
+from mmstats.errors import DataError
+
+T = TypeVar("T")
+Step = Callable[[Block], Block]
+
+# The share of the gather limit that a sample may take: several are held at once.
+_SAMPLE_SHARE = 8
+
+
+@dataclass(frozen=True)
+class Source:
+    """Partitions, how each becomes a block, and how many rows each block has.
+
+    ``row_bytes`` is about what a block takes for each row.
+    """
+
+    partitions: Partitions
+    build: Callable[[Pieces], Block]
+    lengths: Array
+    row_bytes: int
+    samples: dict[int, Block] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source, (self.partitions, self.build, self.lengths, self.row_bytes)
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.cumsum(self.lengths) - self.lengths
+
+    def extents(self) -> dict[int, tuple[int, int]]:
+        """The first row and the length of each block that has rows."""
+        filled = np.flatnonzero(self.lengths).tolist()
+        return {k: (int(self.starts[k]), int(self.lengths[k])) for k in filled}
+
+    def locate(self, positions: Array) -> dict[int, tuple[Array]]:
+        """Sorted positions among all rows, as positions within the blocks that hold any."""
+        parts = np.split(positions, np.searchsorted(positions, self.starts[1:]))
+        return {k: (part - self.starts[k],) for k, part in enumerate(parts) if part.size}
+
+    def head(self) -> Block:
+        """One row, to show the shape of what is made from it."""
+        # Every model asks for a sample of this size, so it costs no further pass.
+        known = next(iter(self.samples.values()), None) or self.sample(100_000)
+        return known.take(slice(0, 1))
+
+    def sample(self, count: int) -> Block:
+        """The rows that `MemoryRows` would choose, unless they are too many to gather."""
+        n_rows = int(self.lengths.sum())
+        most = max(gather_limit() // (_SAMPLE_SHARE * self.row_bytes), 1)
+        count = min(n_rows if 2 * count > n_rows else count, most)
+        if count not in self.samples:
+            build, extents = self.build, self.extents()
+            located = self.locate(sample_positions(n_rows, count))
+            self.samples[count] = self.partitions.reduce(
+                lambda pieces, start, length, rows: _block(build, pieces, start, length).take(rows),
+                _stacked,
+                {k: extents[k] + rows for k, rows in located.items()},
+            )
+        return self.samples[count]
+
+
+class PerRow(NamedTuple):
+    """A value for each row, not yet computed: ``of`` makes it from a partition's block."""
+
+    of: Callable[[Block], Array]
+
+
+@dataclass(frozen=True)
+class LazyColumn:
+    """One more per-row array: ``of`` makes it from a partition that has ``collection`` too."""
+
+    name: str
+    collection: Any = field(repr=False)
+    of: Callable[[Pieces], Array] = field(repr=False)
+    largest: float
+
+    def max(self) -> float:
+        return self.largest
+
+
+class PartitionRows(Rows):
+    """Rows on Dask. Transformations are lazy, and run on the small blocks that a pass cuts."""
+
+    in_memory = False
+
+    def __init__(self, source: Source, steps: tuple[Step, ...] = ()) -> None:
+        self.source, self._steps = source, steps
+        self.n_rows = int(source.lengths.sum())
+
+    @cached_property
+    def n_columns(self) -> int:  # type: ignore[override]
+        return _after(self._steps, self.source.head()).X.shape[1]
+
+    def _each(self, method: str, function: Callable[[Block], Any], width: int, combine: Any) -> Any:
+        build, steps = self.source.build, self._steps
+
+        def on_partition(pieces: Pieces, start: int, length: int) -> Any:
+            rows = MemoryRows(_block(build, pieces, start, length))
+            return getattr(rows, method)(lambda block: function(_after(steps, block)), width)
+
+        return self.source.partitions.reduce(on_partition, combine, self.source.extents())
+
+    def map(self, function: Callable[[Block], T], width: int = 1) -> list[T]:
+        return self._each("map", function, width, concatenate)
+
+    def sum(self, function: Callable[[Block], Any], width: int = 1) -> Any:
+        return self._each("sum", function, width, _total)
+
+    def per_row(self, function: Callable[[Block], Array]) -> PerRow:
+        steps = self._steps
+        return PerRow(lambda block: function(_after(steps, block)))
+
+    def sample(self, count: int) -> Block:
+        return _after(self._steps, self.source.sample(count))
+
+    def whole(self) -> Block:
+        raise needs_memory("This")
+
+    def transformed(self, function: Step) -> PartitionRows:
+        return PartitionRows(self.source, (*self._steps, function))
+
+    def show_progress(self, enabled: bool) -> None:
+        self.source.partitions.pace.shown = enabled
+
+    def with_extra(self, name: str, values: LazyColumn) -> PartitionRows:
+        source = self.source
+        partitions = source.partitions.with_collection(values.name, values.collection)
+        build = partial(_with_extra, source.build, name, values.of)
+        return PartitionRows(
+            replace(source, partitions=partitions, build=build, samples={}), self._steps
+        )
+
+
+def _block(build: Callable[[Pieces], Block], pieces: Pieces, start: int, length: int) -> Block:
+    block = build(pieces)
+    if len(block) != length:
+        raise DataError(
+            f"A partition had {length:,} usable rows when the model was built, and now has "
+            f"{len(block):,}. The data must be the same each time that Dask computes them: leave "
+            "the files unchanged, and persist() a collection that is random."
+        )
+    return replace(block, start=start)
+
+
+def _after(steps: tuple[Step, ...], block: Block) -> Block:
+    return reduce(lambda done, step: step(done), steps, block)
+
+
+def _with_extra(
+    build: Callable[[Pieces], Block], name: str, values: Callable[[Pieces], Array], pieces: Pieces
+) -> Block:
+    block = build(pieces)
+    return replace(block, extra={**block.extra, name: values(pieces)})
+
+
+def _total(parts: Sequence[Any]) -> Any:
+    if isinstance(parts[0], tuple):
+        return tuple(_total(members) for members in zip(*parts, strict=True))
+    return sum(parts[1:], parts[0])
+
+
+def _stacked(blocks: Sequence[Block]) -> Block:
+    extra = {name: np.concatenate([b.extra[name] for b in blocks]) for name in blocks[0].extra}
+    X = stack_rows([block.X for block in blocks])
+    return Block(X, np.concatenate([block.y for block in blocks]), extra=extra)
