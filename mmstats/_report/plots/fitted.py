@@ -11,7 +11,7 @@ import pandas as pd
 from mmstats._messages import strict_keywords
 from mmstats._report.plots import canvas
 from mmstats._report.plots.outliers import mark_outliers
-from mmstats._report.plots.profile import Profile, grid, levels
+from mmstats._report.plots.profile import Profile, grid, levels, typical
 from mmstats._typing import Array
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def fit(
             f"Choose one with at={{{profile.by!r}: ...}}."
         )
     ax = canvas.axes(ax)
-    column = profile.predictors[profile.x]
+    column = profile.column
     if profile.is_continuous():
         values = places = grid(column)
         spots, dotted = column.to_numpy(dtype=float), False
@@ -67,11 +67,6 @@ def fit(
     return ax
 
 
-def _predicted(result: Any, rows: pd.DataFrame | None) -> pd.DataFrame:
-    predicted = result.predict(rows)
-    return pd.DataFrame(getattr(predicted, "predicted_values", predicted))
-
-
 def _draw_data(
     ax: Axes, profile: Profile, spots: Array, groups: list[Any], threshold: float
 ) -> tuple[str, list[Any]]:
@@ -91,14 +86,19 @@ def _draw_data(
         )
         if data.spec.response == "classes":
             return f"Probability of each {label}", []
-        return ("Hazard ratio" if hasattr(result.model, "ties") else f"log {label}"), []
+        if profile.is_relative:
+            return f"Log hazard ratio against {profile.x} = {_shown(typical(profile.column))}", []
+        return f"log {label}", []
     if data.spec.response == "binary":
         label = f"Probability that {label} = {data.classes[1]}"
-    elif profile.held and result.model._location:
+    elif profile.neutral:
+        y = y / data.rows.get("exposure", 1.0) / np.exp(data.rows.get("offset", 0.0))
+        label = f"{label} per unit of exposure"
+    elif profile.held and (hasattr(result, "outliers") or hasattr(result, "q")):
         # Partial residuals: each row keeps its residual, and moves with the held predictors.
         shift = (
-            _predicted(result, profile.observed()).to_numpy() - _predicted(result, None).to_numpy()
-        )
+            profile.predict(profile.observed()) - profile.predict(profile.predictors)
+        ).to_numpy()
         y, label = y + np.median(shift, axis=1), f"{label}, adjusted for the other predictors"
     rows = result._diagnostics() if hasattr(result, "_diagnostics") else None
     near = (
@@ -124,7 +124,7 @@ def _draw_curves(
 ) -> list[Any]:
     """Draw the predictions for one group, and return their legend entries."""
     result = profile.result
-    predicted = _predicted(result, rows)
+    predicted = profile.predict(rows)
     count, quantiles = predicted.shape[1], hasattr(result, "q")
     group = [] if profile.by is None else [f"{profile.by} = {rows[profile.by].iloc[0]}"]
     places = places + 0.08 * number * dotted
@@ -139,7 +139,7 @@ def _draw_curves(
         style |= {"linestyle": "none", "marker": "s"} if dotted else {}
         (line,) = ax.plot(places, curve.to_numpy(), zorder=3, **style)
         entries.append((line, ", ".join(names)))
-    if count == 1 and alpha is not None and (limits := _limits(result, rows, alpha)) is not None:
+    if count == 1 and alpha is not None and (limits := profile.limits(rows, alpha)) is not None:
         if dotted:
             ax.vlines(places, *limits, color=line.get_color(), zorder=3)
         else:
@@ -148,16 +148,22 @@ def _draw_curves(
     return entries
 
 
-def _limits(result: Any, rows: pd.DataFrame, alpha: float) -> Array | None:
-    """Pointwise limits for the predictions, if the fit has any."""
-    limits = result.get_prediction(rows).conf_int(alpha=alpha).T
-    return limits if np.isfinite(limits).any() else None
+def _shown(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _held_at(held: Mapping[str, Any]) -> str:
-    shown = [
-        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, value in list(held.items())[:_MOST_HELD_NAMED]
-    ]
+    shown = [f"{name} = {_shown(value)}" for name, value in held.items()][:_MOST_HELD_NAMED]
     more = f", and {len(held) - len(shown)} more" if len(held) > len(shown) else ""
     return f"At {', '.join(shown)}{more}" if held else ""
+
+
+def surface(values: pd.DataFrame, *, label: str = "", ax: Axes | None = None) -> Axes:
+    """A function fitted on a grid, as an image with a colour bar."""
+    ax = canvas.axes(ax)
+    mesh = ax.pcolormesh(
+        values.columns, values.index, values.to_numpy(), cmap="viridis", rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, label=canvas.plain(label))
+    ax.set(xlabel=canvas.plain(values.columns.name), ylabel=canvas.plain(values.index.name))
+    return ax

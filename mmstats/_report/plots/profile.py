@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmstats._linalg.matrix import dense
 from mmstats._messages import did_you_mean, listed
+from mmstats._typing import Array
 from mmstats.errors import DataError
 
 _GRID_POINTS = 200
@@ -45,8 +47,47 @@ class Profile:
             if name not in frame:
                 hint = did_you_mean(name, frame) or f" They are {listed(frame, 10)}."
                 raise ValueError(f"{name!r} is not among the model's predictors.{hint}")
-        held = {name: _typical(frame[name]) for name in varying} | dict(at)
+        held = {name: typical(frame[name]) for name in varying} | dict(at)
         return cls(result, frame, x, by, {k: v for k, v in held.items() if k not in (x, by)})
+
+    @property
+    def column(self) -> pd.Series:
+        return self.predictors[self.x]
+
+    @property
+    def neutral(self) -> dict[str, float]:
+        """The offset and exposure that leave a prediction per unit, if the model has them."""
+        rows = self.result.model.data.rows
+        return {name: unit for name, unit in (("offset", 0.0), ("exposure", 1.0)) if name in rows}
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether predictions mean something only against a reference row, as hazards do."""
+        return hasattr(self.result, "hazard_ratios")
+
+    def predict(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """A column of predictions for each quantile or class."""
+        if self.is_relative:
+            return pd.DataFrame(self._against_reference(rows)[1])
+        return pd.DataFrame(self.result.predict(rows, **self.neutral))
+
+    def limits(self, rows: pd.DataFrame, alpha: float) -> Array | None:
+        """Pointwise limits for the predictions, if the fit has any."""
+        if not getattr(self.result, "_has_band", True):
+            return None
+        if self.is_relative:
+            prediction = self.result._prediction(*self._against_reference(rows), rows.index)
+        else:
+            prediction = self.result.get_prediction(rows, **self.neutral)
+        limits = prediction.conf_int(alpha=alpha).T
+        return limits if np.isfinite(limits).any() else None
+
+    def _against_reference(self, rows: pd.DataFrame) -> tuple[Array, Array]:
+        """The design and linear predictor, less those of the first group at a typical x."""
+        group = None if self.by is None else levels(self.predictors[self.by])[0]
+        X, eta, _ = self.result._predictors(rows)
+        X0, eta0, _ = self.result._predictors(self.along([typical(self.column)], group))
+        return dense(X) - dense(X0), eta - eta0
 
     def observed(self) -> pd.DataFrame:
         """The data's rows, with the other predictors at their held values."""
@@ -63,7 +104,7 @@ class Profile:
 
     def is_continuous(self) -> bool:
         """Whether the model predicts between the values of x, which it does not for a factor."""
-        column = self.predictors[self.x]
+        column = self.column
         if not _is_number(column) or column.nunique() < 3:
             return False
         level = None if self.by is None else self.predictors[self.by].iloc[0]
@@ -89,7 +130,7 @@ def _is_number(column: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
 
 
-def _typical(column: pd.Series) -> Any:
+def typical(column: pd.Series) -> Any:
     """The median or the mode: always a value that occurs, as the column may be a factor."""
     if _is_number(column):
         return column.sort_values().iloc[(len(column) - 1) // 2]
