@@ -77,7 +77,7 @@ def _scope_fields(spec: FormulaSpec) -> dict[str, Any]:
         if isinstance(value, ModuleType) and value.__name__ in MODULES:
             imports[name] = value.__name__, None
         elif isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
-            imports[name] = "numpy", value.__name__
+            imports[name] = "numpy", str(getattr(value, "__name__", ""))
         elif _is_constant(value):
             constants[name] = value
         else:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy.state import Standardize
 
 from mmstats._formula.quoting import unquote
 from mmstats._formula.variables import rows_with
@@ -72,7 +73,9 @@ class Transform:
 
             args, kwargs = tuple(map(trimmed, args)), {k: trimmed(v) for k, v in kwargs.items()}
             if not learnt:
-                if good.any():
+                if good.any() and kind is Standardize and args:
+                    _memorize_moments(state, args[0])
+                elif good.any():
                     state.memorize_chunk(*args, **kwargs)
                 raise StillLearning(key, int(good.sum()))
             _check_range(state, args)
@@ -88,6 +91,18 @@ class Transform:
 
 def _is_per_row(value: Any, n_rows: int) -> bool:
     return isinstance(value, pd.Series | pd.DataFrame | np.ndarray) and value.shape[:1] == (n_rows,)
+
+
+def _memorize_moments(state: Any, x: Any) -> None:
+    """`Standardize.memorize_chunk` without its Python loop over the rows."""
+    values = np.asarray(x, dtype=float).reshape(len(x), -1)
+    seen, count, mean = state.current_n, len(values), values.mean(axis=0)
+    squares = ((values - mean) ** 2).sum(axis=0)
+    if seen:
+        gap = mean - state.current_mean
+        squares += state.current_M2 + gap**2 * (seen * count / (seen + count))
+        mean -= gap * (seen / (seen + count))
+    state.current_n, state.current_mean, state.current_M2 = seen + count, mean, squares
 
 
 def _check_range(state: Any, args: tuple[Any, ...]) -> None:

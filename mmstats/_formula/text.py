@@ -31,7 +31,7 @@ def _texts(levels: Sequence[Any], counts: Array) -> tuple[list[str], Array]:
     """An even sample of the levels in use, leaving out the usual marks for no value."""
     used = np.flatnonzero(counts)
     sample = used[:: 1 + len(used) // _LEVELS_READ].tolist()
-    kept = [j for j in sample if str(levels[j]).strip().lower() not in _NO_VALUE]
+    kept: list[int] = [j for j in sample if str(levels[j]).strip().lower() not in _NO_VALUE]
     return [str(levels[j]).strip() for j in kept], counts[kept]
 
 

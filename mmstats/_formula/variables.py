@@ -94,7 +94,7 @@ def as_labels(column: Any, name: str) -> Labels:
         coded = column.array
         return Labels(coded.codes.astype(np.intp), tuple(coded.categories.tolist()), declared=True)
     try:
-        codes, distinct = pd.factorize(column.array)
+        codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise DataError(f"{name} holds lists or other objects that cannot be labels.") from None
     found = [item.item() if isinstance(item, np.generic) else item for item in distinct.tolist()]

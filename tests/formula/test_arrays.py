@@ -34,7 +34,7 @@ def test_missing_and_infinite_values(df, X, wrap):
     assert np.flatnonzero(np.isnan(data.spec.build(wrap(X)).X @ np.ones(3))).tolist() == [2]
     if wrap is not np.ma.masked_invalid:
         X[9, 2] = np.inf
-        with pytest.raises(DataError, match="2.* is infinite in row 9"):
+        with pytest.raises(DataError, match=r"2.* is infinite in row 9"):
             from_arrays(df["y"], wrap(X))
 
 

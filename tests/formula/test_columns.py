@@ -173,7 +173,7 @@ def test_whole_numbers_as_text_are_levels_with_a_warning(df):
 
 def test_labels_that_differ_by_case_or_spaces(df):
     df["g"] = df["g"].map({"a": "Male", "b": "male ", "c": "Female"})
-    with pytest.warns(DataWarning, match="'g' has labels.*'Male', 'male '"):
+    with pytest.warns(DataWarning, match=r"'g' has labels.*'Male', 'male '"):
         from_formula("y ~ g", df)
 
 
@@ -224,14 +224,14 @@ def test_unused_and_vanished_levels_get_no_column(df):
     df.loc[df["g"] == "c", "y"] = np.nan
     data = from_formula("y ~ g", df)
     assert data.columns == ("Intercept", "g[T.a]")
-    with pytest.raises(DataError, match="'g' has the level 'c'.*known levels are 'b', 'a'"):
+    with pytest.raises(DataError, match=r"'g' has the level 'c'.*known levels are 'b', 'a'"):
         data.spec.build(df)
     with pytest.warns(DataWarning, match="'g' has the single level 'a'"):
         assert from_formula("y ~ x + g", df[df["g"] == "a"]).columns == ("Intercept", "x")
 
 
 def test_no_rows_left(df):
-    with pytest.raises(DataError, match="No rows are left.*'x' is missing in 120"):
+    with pytest.raises(DataError, match=r"No rows are left.*'x' is missing in 120"):
         from_formula("y ~ x", df.assign(x=None))
     for formula in ("y ~ x + g", "y ~ bs(x, df=4)"):
         with pytest.raises(DataError, match="No rows are left"):
@@ -256,7 +256,7 @@ def test_binary_responses(df):
         assert data.classes == classes
         assert_array_equal(data.y, y.astype(float))
     for name in ("g", "k"):
-        with pytest.raises(DataError, match="two labels.*mnlogit"):
+        with pytest.raises(DataError, match=r"two labels.*mnlogit"):
             from_formula(f"{name} ~ x", df, response="binary")
     with pytest.raises(DataError, match="constant"):
         from_formula("b ~ x", df[df["b"]], response="binary")

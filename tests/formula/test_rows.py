@@ -57,7 +57,7 @@ def test_index_levels_serve_as_columns(df):
 
 def test_later_changes_to_the_frame_do_not_reach_the_model(df):
     data, before = from_formula("y ~ x", df), df.copy()
-    df.sort_values("z", inplace=True)
+    df["k"] = df["k"].to_numpy()[::-1]
     df.iloc[0, 0] = 99.0
     assert_array_equal(data.y, before["y"])
     assert_array_equal(data.per_row("k", "cluster"), before["k"] - 1)

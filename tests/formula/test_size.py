@@ -52,7 +52,7 @@ def test_a_huge_factor_is_refused_before_allocating(term):
     frame = pd.DataFrame({"y": 1.0, "id": ids, "a": ids % 999, "b": ids % 1000, "c": ids % 1001})
 
     def refused():
-        with pytest.raises(DataError, match="GB of memory.*alone has") as caught:
+        with pytest.raises(DataError, match=r"GB of memory.*alone has") as caught:
             from_formula(f"y ~ {term}", frame)
         return str(caught.value)
 
@@ -64,7 +64,7 @@ def test_a_huge_factor_is_refused_before_allocating(term):
 def test_a_dense_design_is_held_to_the_available_memory(monkeypatch):
     monkeypatch.setattr(limits, "available_bytes", lambda: 10**8)
     frame = {f"x{j}": np.ones(100_000) for j in range(21)}
-    with pytest.raises(DataError, match="100,000 rows and 211 columns.*fewer terms"):
+    with pytest.raises(DataError, match=r"100,000 rows and 211 columns.*fewer terms"):
         from_formula("x0 ~ (.)**2", frame)
 
 

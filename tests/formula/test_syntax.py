@@ -173,7 +173,7 @@ def test_shape_terms(df):
     new = data.spec.build(df.iloc[:3]).shapes[0]
     assert_array_equal(new.values[0], np.log(df["x"][:3]))
     assert new.by_codes.tolist() == [-1, *curve.by_codes[:2]]
-    with pytest.raises(DataError, match="'g' must be numeric.*shape term"):
+    with pytest.raises(DataError, match=r"'g' must be numeric.*shape term"):
         from_formula("y ~ convex(g)", df)
 
 
