@@ -37,7 +37,7 @@ class CoupledLoss(Loss):
         total = np.empty((X.shape[1], X.shape[1]))
         multiply, step = self.curvature(block, eta), max(X.shape[1] // 4, 1)
         for at in range(0, X.shape[1], step):
-            columns = np.ascontiguousarray(X[:, at : at + step].T)
+            columns = X[:, at : at + step].T.copy()
             for column in columns:
                 column[:] = multiply(column)
             total[at : at + step] = columns @ X

@@ -51,6 +51,8 @@ class PairTerms:
         lower = -share * ranks.events[low] * ranks.weights[high]
         upper = share * ranks.weights[low] * ranks.events[high]
         linear = -(self._linear_form(ranks) @ X) - lower @ rows
+        if self._objective.tilt is not None:
+            linear += self._objective.tilt
         return Program(rows, ranks.resid[low] - ranks.resid[high], lower, upper, linear)
 
     def audit(self, centres: Array, thetas: Array) -> tuple[Array, Array]:
@@ -104,7 +106,7 @@ def _distinct_rows(objective: Objective) -> Objective:
         _, firsts, copies = np.unique(table, axis=0, return_index=True, return_inverse=True)
         block = replace(block.take(firsts), weights=np.bincount(copies.ravel(), block.weights))
     design: Design = objective.design.with_rows(MemoryRows(block, split=False))
-    return Objective(design, objective.loss)
+    return Objective(design, objective.loss, objective.tilt)
 
 
 def _smoothing_gap(exact: Objective, smoothed: Objective, theta: Array) -> float:
@@ -135,7 +137,7 @@ def minimize_gehan(objective: Objective, start: Array, controls: Controls) -> So
     for stage in range(_MOST_STAGES):
         smoothed = objective.with_loss(loss.smoothed(width))
         # As the width vanishes the minimizer moves along a line, which gives the next start.
-        guess = min((theta, solution.theta), key=lambda each: float(smoothed.value(each)))
+        guess = min((theta, solution.theta), key=lambda each: smoothed.evaluate(each).value)
         left = min(budget - solution.convergence.iterations, 60 if method == "newton" else 400)
         closeness = max(1e-3 * width / loss.spread, 0.1 * tol)
         found = minimize_smooth(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -30,30 +30,32 @@ _FLAT = 1e-13
 _NO_GAIN = 1e-8
 
 
-def maximize_likelihood(
-    objective: Objective, start: Array, controls: Controls
-) -> tuple[Solution, Array | None]:
-    """Minimize the mean negative log-likelihood; also give a direction of separation, if any.
+@dataclass(frozen=True)
+class Separated(Solution):
+    """No minimum exists: along ``direction`` the loss falls for ever, ever more slowly."""
 
-    Along such a direction the loss falls for ever, so its gradient vanishes with no minimum
-    reached, and the solution is marked as not converged.
-    """
-    free = controls.method == "auto" and controls.acceleration is None
-    first = controls
-    if free and objective.design.n_rows * objective.size**2 < _CHEAP_HESSIAN:
-        first = replace(controls, method="newton")
-    if free and controls.maxiter is None:
-        first = replace(first, maxiter=_PATIENCE)
+    direction: Array = field(kw_only=True)
+
+
+def maximize_likelihood(objective: Objective, start: Array, controls: Controls) -> Solution:
+    """Minimize the mean negative log-likelihood, or find that the data are `Separated`."""
+    first, limit = controls, controls.maxiter
+    if controls.method == "auto" and controls.acceleration is None:
+        cheap = objective.design.n_rows * objective.size**2 < _CHEAP_HESSIAN
+        # A short limit, such as statsmodels' 35, was chosen with Newton's steps in mind.
+        hurried = limit is not None and limit < _PATIENCE
+        method = "newton" if cheap or hurried else "auto"
+        first = replace(controls, method=method, maxiter=limit if hurried else _PATIENCE)
     solution = minimize_smooth(objective, start, first)
-    settled = solution.convergence.converged or controls.maxiter is not None
-    if settled and _is_curved(objective, solution):
-        return solution, None
+    if solution.convergence.converged and _is_curved(objective, solution):
+        return solution
     probed, direction = _follow_newton(objective, solution, controls.tol or TOLERANCE)
-    if controls.maxiter is None:
+    if limit is None or probed.convergence.iterations <= limit:
         solution = probed
-    if direction is not None:
-        solution = replace(solution, convergence=replace(solution.convergence, converged=False))
-    return solution, direction
+    if direction is None:
+        return solution
+    record = replace(solution.convergence, converged=False)
+    return Separated(solution.theta, solution.value, record, direction=direction)
 
 
 def _relative_hessian(objective: Objective, point: Point) -> tuple[Array, Array]:
@@ -102,6 +104,8 @@ def _follow_newton(
     for _ in range(_MOST_PROBES):
         point = objective.evaluate(solution.theta)
         hessian, root = _relative_hessian(objective, point)
+        if not np.isfinite(hessian).all():
+            break
         shares, axes = np.linalg.eigh(hessian)
         axes, curved = root @ axes, shares > _FLAT
         inverse = (axes[:, curved] / shares[curved]) @ axes[:, curved].T

@@ -10,7 +10,7 @@ import numpy as np
 from mmstats._losses.norms import Power
 from mmstats._losses.robust import MLoss
 from mmstats._solvers.objective import Objective
-from mmstats._solvers.smooth import TOLERANCE, Controls, joined, minimize_smooth
+from mmstats._solvers.smooth import TOLERANCE, Controls, FixedCurvature, Reweighted, minimize_smooth
 from mmstats._solvers.solution import Convergence, Solution
 from mmstats._typing import Array
 
@@ -42,50 +42,50 @@ def minimize_with_scale(
 ) -> tuple[Solution, float]:
     """Find θ that minimizes the mean of ρ(r/s) while s = ``scale_of(θ)`` (Huber, 1981).
 
-    The certificate is the larger of the gradient's and the relative error in s. A scale that
-    falls to ``floor`` has collapsed, and is returned as it stands.
+    An iteration is an update of the scale. The certificate is the larger of the gradient's and the
+    relative error in s. A scale that falls to ``floor`` has collapsed, and ends the search.
     """
     assert isinstance(objective.loss, MLoss)
-    scale, tol = objective.loss.scale, controls.tol or TOLERANCE
-    budget = 20_000 if controls.maxiter is None else controls.maxiter
-    solution = Solution(start, np.inf, Convergence(controls.method, False, 0, np.inf))
+    theta, scale, tol = start, objective.loss.scale, controls.tol or TOLERANCE
+    limit = _MOST_UPDATES if controls.maxiter is None else controls.maxiter
     # The path decides among local minima, so it begins as the classical one: a step, a scale.
     stepping = not objective.loss.convex
     cheap = objective.design.n_rows * objective.size**2 < _CHEAP_REWEIGHTING
-    change, last = 1.0, None
-    for _ in range(_MOST_UPDATES):
-        current, left = at_scale(objective, scale), budget - solution.convergence.iterations
+    reweight = controls.method == "irls" or (cheap and controls.method != "mm")
+    history, change, last = [float(objective.value(start))], 1.0, None
+    record = Convergence(controls.method, False, 0, np.inf)
+    for update in range(1, limit + 1):
+        current = at_scale(objective, scale)
         if stepping:
-            found = _one_step(current, solution.theta, cheap or controls.method == "irls")
+            found = _one_step(current, theta, reweight)
         else:
-            inner = replace(controls, tol=max(1e-3 * abs(change), 0.1 * tol), maxiter=left)
-            found = minimize_at_scale(current, solution.theta, inner)
-        solution, new = joined(solution, found), scale_of(found.theta)
+            inner = replace(controls, tol=max(1e-3 * abs(change), 0.1 * tol), maxiter=None)
+            if update > 1 and not cheap and controls.method == "auto":
+                # The last fit is a better start than a sample of the rows would give.
+                inner = replace(inner, acceleration=controls.acceleration or "quasi-newton")
+            found = minimize_at_scale(current, theta, inner)
+        theta, new = found.theta, scale_of(found.theta)
         change = new / scale - 1
         optimality = max(found.convergence.optimality, abs(change))
-        if optimality <= tol or new <= floor or solution.convergence.iterations >= budget:
+        record = Convergence(found.convergence.method, optimality <= tol, update, optimality)
+        history.append(found.value)
+        if new <= floor:
+            scale = new
+        if record.converged or new <= floor or update == limit:
             break
         if stepping:
-            stepping = optimality > 1e-4 and solution.convergence.iterations < 100
+            scale, stepping = new, optimality > 1e-4 and 2 * update < limit
         else:
-            new, last = _secant(scale, new, last), (scale, new)
-        scale = new
-    record = replace(solution.convergence, converged=optimality <= tol, optimality=optimality)
-    return replace(solution, convergence=record), new if new <= floor else scale
+            scale, last = _secant(scale, new, last), (scale, new)
+    return Solution(theta, history[-1], replace(record, history=tuple(history))), scale
 
 
 def _one_step(objective: Objective, theta: Array, reweight: bool) -> Solution:
     """A whole step to the minimum of a majorization: the sharp one, or the deweighted one."""
     point = objective.evaluate(theta)
-    if reweight:
-        step = np.linalg.lstsq(objective.hessian(theta, working=True), point.gradient, rcond=None)[
-            0
-        ]
-    else:
-        step = objective.precondition(point, point.gradient)
-    method = "irls" if reweight else "mm"
-    record = Convergence(method, False, 1, objective.optimality(point), (point.value,))
-    return Solution(theta - step, point.value, record)
+    step = (Reweighted(objective, True) if reweight else FixedCurvature(objective)).step(point)
+    record = Convergence("irls" if reweight else "mm", False, 1, objective.optimality(point))
+    return Solution(theta + step, point.value, record)
 
 
 def _secant(scale: float, new: float, last: tuple[float, float] | None) -> float:

@@ -22,6 +22,8 @@ from mmstats._solvers.objective import Objective
 N = 60
 rng = np.random.default_rng(0)
 X, WEIGHTS = rng.normal(size=(N, 3)), rng.uniform(0.5, 2, N)
+X = np.asfortranarray(X)
+X.flags.writeable = False
 TIME, STATUS = rng.integers(3, 12, N) * 1.0, 1.0 * (rng.random(N) < 0.7)
 SURVIVAL = {
     "status": STATUS,

@@ -1,0 +1,72 @@
+"""What the survival models share: a status for each time, and no intercept."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mmstats._linalg.design import Basis, Design, condition
+from mmstats._linalg.matrix import dense
+from mmstats._linalg.rows import Block
+from mmstats._messages import listed
+from mmstats._models.base import Model
+from mmstats.errors import DataError
+
+
+class SurvivalModel(Model):
+    _response = "survival"
+    _absorb_intercept = True
+    _separable = False
+    _cluster_correction = False
+
+    def _configure(self, **arguments: Any) -> None:
+        if not isinstance(self.data.y, np.ndarray):
+            raise NotImplementedError(
+                f"{self._name} compares every row with the others, so it needs the data in "
+                "memory: call .compute() on the Dask data first."
+            )
+        if self.data.shapes:
+            raise NotImplementedError(f"Shape terms are not available in {self._name} models.")
+        status = self.data.rows.get("status", np.ones(1))
+        if not np.isin(status, (0, 1)).all():
+            seen = np.unique(status)
+            mend = "Recode it."
+            if set(seen) <= {1, 2}:
+                mend = "If 2 is the event, as in R, pass status == 2 instead."
+            raise DataError(
+                "The status must be 1 for an event and 0 for a censored time, but it holds "
+                f"{listed(seen.astype(int) if (seen % 1 == 0).all() else seen)}. {mend}"
+            )
+        if not status.any():
+            raise DataError("There are no events: the status is 0 in every row used.")
+
+    def _refuse_rows(self, bad: Any, fault: str, mend: str) -> None:
+        if bad.any():
+            raise DataError(f"{fault} in {self.data.table.rows_named(bad)}. {mend}")
+
+    def _prepare(self, block: Block) -> Block:
+        extra = {"status": np.ones(len(block)), **block.extra}
+        return replace(block, offset=extra.get("offset"), extra=extra)
+
+    def _condition(self, design: Design) -> tuple[Design, Basis]:
+        return condition(Design(design.rows.transformed(_centred), design.total_weight), None)
+
+
+def _centred(block: Block) -> Block:
+    """Columns less their mean in each stratum, which the loss does not see.
+
+    A row of the stratum is taken off first, so that a column constant within it is exactly zero.
+    """
+    X, strata = dense(block.X), block.extra.get("strata")
+    if strata is None:
+        X = X - X[0]
+        X -= block.weigh(np.ones(len(X))) @ X / block.total_weight()
+        return replace(block, X=X)
+    _, firsts, strata = np.unique(strata, return_index=True, return_inverse=True)
+    X, mass = np.array(X), np.bincount(strata, block.weights)
+    for column in X.T:
+        column -= column[firsts][strata]
+        column -= (np.bincount(strata, block.weigh(column)) / mass)[strata]
+    return replace(block, X=X)

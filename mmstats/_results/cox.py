@@ -1,0 +1,255 @@
+"""The result of Cox regression."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from mmstats._linalg.matrix import dense
+from mmstats._losses.cox import Hazards
+from mmstats._messages import choose, strict_keywords
+from mmstats._results.discrete import new_values
+from mmstats._results.fitted import linear_predictor
+from mmstats._results.likelihood import LikelihoodResults, ratios
+from mmstats._results.prediction import Prediction
+from mmstats._typing import Array, Matrix
+from mmstats.errors import DataError
+
+
+class Predicted(pd.Series):
+    """A Series that also answers to the names on statsmodels' Cox predictions."""
+
+    _metadata: ClassVar[list[str]] = [*pd.Series._metadata, "standard_errors"]  # type: ignore[attr-defined]
+    standard_errors: Array | None
+
+    @property
+    def predicted_values(self) -> Array:
+        return self.to_numpy()
+
+
+class CoxResults(LikelihoodResults):
+    """A Cox fit. A coefficient is the log of a hazard ratio."""
+
+    _saved = (*LikelihoodResults._saved, "n_events", "_ties")
+    _saved_if_small = ("_baseline",)
+
+    @cached_property
+    def n_events(self) -> int:
+        """The number of rows that end in an event."""
+        block = self._rows.whole()
+        return round((block.extra["status"] * block.extra.get("freq_weights", 1.0)).sum())
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log partial likelihood with every coefficient at zero."""
+        return -self.nobs * float(self._fit.objective.value(np.zeros(self._theta.size)))
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion, with the events as the sample size, as in R."""
+        return math.log(self.n_events) * (self.nobs - self.df_resid) - 2 * self.llf
+
+    @strict_keywords
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(coefficient), with its interval and p-value."""
+        return ratios(self, "hazard_ratio", alpha)
+
+    # The baseline hazard, and residuals.
+
+    @property
+    def _strata(self) -> tuple[Any, ...]:
+        return tuple(self._about.spec.row_levels.get("strata", ()))
+
+    def _hazards(self) -> Hazards:
+        block = self._rows.whole()
+        return self.model._loss().hazards(block, linear_predictor(self._coefs, block))
+
+    @cached_property
+    def _baseline(self) -> tuple[Array, Array, Array]:
+        """For each event time: its stratum, itself, and the log cumulative hazard at x = 0."""
+        hazards = self._hazards()
+        sets = hazards.sets
+        return (
+            sets.strata,
+            sets.times,
+            np.log(sets.running(hazards.by_time(hazards.jumps))) - hazards.shift,
+        )
+
+    @property
+    def baseline_survival(self) -> pd.DataFrame:
+        """``cumulative_hazard`` and ``survival`` with every column at zero, at each event time.
+
+        The values hold from that time on. With strata the index is (stratum, time).
+        """
+        strata, times, log_hazard = self._baseline
+        index = pd.Index(times, name="time")
+        if self._strata:
+            labels = pd.Index(self._strata)[strata]
+            index = pd.MultiIndex.from_arrays([labels, times], names=["stratum", "time"])
+        hazard = _exp(log_hazard)
+        return pd.DataFrame({"cumulative_hazard": hazard, "survival": np.exp(-hazard)}, index)
+
+    @property
+    def baseline_cumulative_hazard(self) -> list[list[Array]]:
+        """statsmodels' form: for each stratum its event times, and the hazard and survival before them."""
+        strata, times, log_hazard = self._baseline
+        parts = []
+        for code in np.unique(strata):
+            hazard = np.append(0.0, _exp(log_hazard[strata == code])[:-1])
+            parts.append([times[strata == code], hazard, np.exp(-hazard)])
+        return parts
+
+    def _cumulative_hazard(self, eta: Array, strata: Array, times: Array) -> Array:
+        """At ``times``, whose last axis runs over the rows or is broadcast along them."""
+        known_strata, known_times, log_hazard = self._baseline
+        times = np.broadcast_to(times, (*times.shape[:-1], eta.size))
+        logs = np.full(times.shape, np.nan)
+        order = np.argsort(strata, kind="stable")
+        codes, starts = np.unique(strata[order], return_index=True)
+        for code, rows in zip(codes, np.split(order, starts[1:]), strict=False):
+            if code >= 0:
+                own = slice(*np.searchsorted(known_strata, [code, code + 1]))
+                passed = np.searchsorted(known_times[own], times[..., rows], side="right")
+                logs[..., rows] = np.append(-np.inf, log_hazard[own])[passed]
+        return _exp(np.where(np.isnan(times), np.nan, logs) + eta)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The martingale residuals: each row's status less its cumulative hazard while at risk."""
+        return self._labelled(self._rows.whole().extra["status"] - self._hazards().expected())
+
+    martingale_residuals = resid
+
+    @property
+    def schoenfeld_residuals(self) -> pd.DataFrame:
+        """For each event, its columns less their mean over its risk set; NaN for censored rows."""
+        hazards, X = self._hazards(), dense(self._rows.whole().X)
+        values = np.full((self._about.kept.size, len(X)), np.nan)
+        for row, position in zip(values, self._about.kept, strict=True):
+            column = X[:, position]
+            row[hazards.sets.events] = hazards.schoenfeld(column, hazards.mean(column))
+        return self._labelled(values, self._about.kept_columns)
+
+    # Predictions.
+
+    def _log_hazard_ratios(self, exog: Any, offset: Any) -> tuple[Matrix, Array, pd.Index]:
+        if exog is None:
+            if offset is not None:
+                raise ValueError("An offset goes with new data: pass those too.")
+            return self._predictors(None)
+        column = self._about.spec.row_columns.get("offset")
+        values = new_values(self._new_rows(exog), offset, column, "offset")
+        return self._predictors(exog, 0.0 if values is None else values)
+
+    def _strata_of(self, exog: Any, strata: Any, count: int) -> Array:
+        if not self._strata:
+            return np.zeros(count, dtype=np.intp)
+        if exog is None and strata is None:
+            return self._rows.whole().extra["strata"]
+        strata = self._about.spec.row_columns.get("strata") if strata is None else strata
+        if strata is None or exog is None:
+            raise DataError("The model has strata, so pass the new rows together with strata=.")
+        return self._new_rows(exog).per_row(strata, "strata")
+
+    @strict_keywords
+    def predict(
+        self,
+        endog: Any = None,
+        exog: Any = None,
+        strata: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+        pred_type: str = "lhr",
+    ) -> Predicted:
+        """Predictions for new data, or for the rows used. ``predict(new)`` takes a table too.
+
+        Parameters
+        ----------
+        endog : number, column name or array, optional
+            The times for "cumhaz" and "surv". For the rows used, their own by default.
+        exog : DataFrame or array, optional
+        strata, offset : column name or array, optional
+            By default the columns that the model named.
+        transform : bool
+            Must be true: the formula is always applied to the new data.
+        pred_type : {"lhr", "hr", "cumhaz", "surv"}
+            The log hazard ratio, the hazard ratio, the cumulative hazard or the survival.
+
+        Returns
+        -------
+        Series
+            It also has statsmodels' ``predicted_values`` and, for "lhr", ``standard_errors``.
+        """
+        kind = choose("pred_type", pred_type, ("lhr", "hr", "cumhaz", "surv"))
+        timed = kind in ("cumhaz", "surv")
+        if not transform:
+            raise ValueError("transform=False is not supported: pass the data, not the design.")
+        if exog is None and (not timed or _is_table(endog)):
+            endog, exog = None, endog
+        X, values, index = self._log_hazard_ratios(exog, offset)
+        errors = self._prediction(X, values, index).se_mean if kind == "lhr" else None
+        if timed:
+            codes = self._strata_of(exog, strata, len(index))
+            values = self._cumulative_hazard(values, codes, self._times(endog, exog))
+        links: dict[str, Any] = {"hr": _exp, "surv": lambda hazard: np.exp(-hazard)}
+        predicted = Predicted(links.get(kind, np.positive)(values), index=index)
+        predicted.standard_errors = errors
+        return predicted
+
+    def _times(self, endog: Any, exog: Any) -> Array:
+        if endog is None:
+            if exog is not None:
+                raise ValueError("Pass the times as endog=, or use predict_survival() for curves.")
+            return self._rows.whole().y
+        if np.ndim(endog) == 0 and not isinstance(endog, str):
+            return np.array([endog], dtype=float)
+        rows = self.model.data if exog is None else self._new_rows(exog)
+        return rows.per_row(endog, "endog", "numeric")
+
+    @strict_keywords
+    def predict_survival(
+        self, exog: Any, times: Any = None, *, strata: Any = None, offset: Any = None
+    ) -> pd.DataFrame:
+        """Survival curves: a column for each new row, at ``times`` or at every event time."""
+        _, eta, index = self._log_hazard_ratios(exog, offset)
+        times = np.unique(self._baseline[1]) if times is None else np.ravel(times).astype(float)
+        codes = self._strata_of(exog, strata, len(index))
+        hazard = self._cumulative_hazard(eta, codes, times[:, None])
+        return pd.DataFrame(np.exp(-hazard), pd.Index(times, name="time"), index)
+
+    @strict_keywords
+    def get_prediction(self, exog: Any = None, *, offset: Any = None) -> Prediction:
+        """Log hazard ratios against a row of zeros, with their errors and intervals."""
+        return self._prediction(*self._log_hazard_ratios(exog, offset))
+
+    # Output.
+
+    @cached_property
+    def _ties(self) -> str:
+        return self.model.ties
+
+    def _statistics(self) -> list[tuple[str, object]]:
+        strata = [("Strata", len(self._strata))] if self._strata else []
+        ties = self._ties.capitalize()
+        return [("Events", self.n_events), ("Ties", ties), *strata, *self._likelihoods()]
+
+    def _table_statistics(self) -> dict[str, object]:
+        return {"Events": self.n_events, "Log-likelihood": self.llf}
+
+    def _tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
+        tables = super()._tables(alpha)
+        tables[0][1].insert(1, "exp(coef)", _exp(self._estimates))
+        return tables
+
+
+def _exp(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return np.exp(values)
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, dict) or len(getattr(value, "shape", ())) == 2

@@ -1,0 +1,95 @@
+"""What the results of likelihood models share: measures of fit, and ratios."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mmstats._inference.distributions import chi2_tail
+from mmstats._results.base import Results
+
+
+def ratios(result: Results, name: str, alpha: float) -> pd.DataFrame:
+    """The exponentials of the estimates and of their limits, with the estimates' p-values."""
+    table = result._inference(alpha)
+    with np.errstate(over="ignore"):
+        values = np.column_stack([np.exp(table[:, [0, 4, 5]]), table[:, 3]])
+    return pd.DataFrame(values, result._flat_index, [name, "conf_low", "conf_high", "p_value"])
+
+
+class LikelihoodResults(Results):
+    """A fit by maximum likelihood. With ``weights`` it is a pseudo-likelihood."""
+
+    _saved = (*Results._saved, "llf", "llnull")
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return -self.nobs * float(self._fit.objective.value(self._theta))
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood without the predictors."""
+        _ = self._fit
+        return -self.nobs * self.model._null_loss()
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic against the model without predictors."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def _null_refusal(self) -> str | None:
+        """Why `llr` is not chi-squared, if it is not."""
+        if self.df_model == 0:
+            return "the model has no predictors."
+        if self._about.weighted:
+            return "with weights it is not chi-squared. Use compare_lr_test()."
+        return self._lr_refusal
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value of `llr`, for independent rows; `compare_lr_test` allows for others."""
+        if self._null_refusal:
+            raise ValueError(f"The test against the null model is not valid: {self._null_refusal}")
+        return chi2_tail(max(self.llr, 0.0), self.df_model)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo-R²."""
+        return 1 - self.llf / self.llnull
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * (self.nobs - self.df_resid) - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return math.log(self.nobs) * (self.nobs - self.df_resid) - 2 * self.llf
+
+    def _likelihoods(self) -> list[tuple[str, object]]:
+        rows: list[tuple[str, object]] = [("Log-Likelihood", self.llf), ("LL-Null", self.llnull)]
+        if self._null_refusal is None:
+            label = "LLR p-value" if self.cov_type == "nonrobust" else "LLR p-value (nonrobust)"
+            rows.append((label, f"{self.llr_pvalue:.4g}"))
+        return rows
+
+    def _statistics(self) -> list[tuple[str, object]]:
+        fit = [("Pseudo R-squared", f"{self.prsquared:.4f}")]
+        return [*fit, *self._likelihoods(), ("AIC", self.aic), ("BIC", self.bic)]
+
+    def _table_statistics(self) -> dict[str, object]:
+        return {"Pseudo R-squared": self.prsquared, "Log-likelihood": self.llf}
+
+
+class DiscreteResults(LikelihoodResults):
+    @property
+    def _null_refusal(self) -> str | None:
+        if not self._about.has_constant:
+            return "the model has no intercept, so the null model is not nested in it."
+        return super()._null_refusal

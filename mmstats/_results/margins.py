@@ -1,0 +1,145 @@
+"""``get_margeff()``: where effects are taken, and of what."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mmstats._inference.margins import Effects, Move, logarithmic
+from mmstats._linalg.matrix import dense, is_sparse
+from mmstats._linalg.rows import Block, MemoryRows, Rows
+from mmstats._linalg.selection import median_over
+from mmstats._messages import choose, did_you_mean
+from mmstats._results.marginal_effects import MarginalEffects
+from mmstats._results.variable_margins import variable_effects
+from mmstats._typing import Array
+
+if TYPE_CHECKING:
+    from mmstats._results.base import Results
+
+# A central difference that moves the predictor this far is right to nine digits.
+_STEP = 1e-4
+
+
+def get_margeff(
+    result: Results, at: str, method: str, atexog: Any, dummy: bool, count: bool, by: str
+) -> MarginalEffects:
+    at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
+    method = choose("method", method, ("dydx", "eydx", "dyex", "eyex"))
+    link = partial(logarithmic, result._link) if method.startswith("ey") else result._link
+    effects = Effects(link, np.atleast_2d(result._coefs))
+    rows, notes = result._rows, []
+    if "exposure" in result.model.data.rows:
+        rows = rows.transformed(lambda block: replace(block, offset=block.extra.get("offset")))
+        notes.append("Effects are on the rate for each unit of exposure.")
+    if choose("by", by, ("column", "variable")) == "variable":
+        if count or at in ("zero", "all"):
+            raise ValueError(
+                'With by="variable", at is "overall", "mean" or "median", without count.'
+            )
+        names, means, gradients, more = variable_effects(
+            result, effects, rows.whole(), at, method, atexog
+        )
+        return MarginalEffects(result, names, at, method, means, gradients, (*notes, *more))
+    if (dummy or count) and method.endswith("ex"):
+        raise ValueError(f'A discrete change has no {method!r}: use "dydx" or "eydx".')
+
+    moments = rows.sum(_moments) / result.nobs
+    moves = _moves(result, moments, method.endswith("ex"), dummy, count)
+    if not moves:
+        raise ValueError("There are no marginal effects: the model has no predictors.")
+    effects, names = replace(effects, moves=moves), [result._about.columns[m.column] for m in moves]
+    rows = _rows_at(result, rows, at, atexog)
+    if at == "all":
+        return MarginalEffects(result, names, at, method, effects.by_row(rows.whole()), None, ())
+    width = len(result._outcomes) * len(effects.coefs) or 1
+    weight = rows.sum(Block.total_weight)
+    means, gradients = (total / weight for total in rows.sum(effects.of_columns, width))
+    if result._about.formula and any(
+        len(c) > 1 or ":" in t or "(" in t for t, c in result._about.terms.items()
+    ):
+        notes.append(
+            'Each column moves alone, as in statsmodels. by="variable" moves all the columns of a '
+            "variable together, and compares each level of a factor with the first."
+        )
+    return MarginalEffects(result, names, at, method, means, gradients, tuple(notes))
+
+
+def _moments(block: Block) -> Array:
+    """For each column, the totals of x², of x not being 0 or 1, and of x not being a count."""
+    X, weights = block.X, block.weigh(np.ones(len(block)))
+    values = X.data if is_sparse(X) else X
+    tests = values**2, (values != 0) & (values != 1), (values < 0) | (values != np.floor(values))
+    if is_sparse(X):
+        return np.array(
+            [weights @ type(X)((1.0 * each, X.indices, X.indptr), X.shape) for each in tests]
+        )
+    return np.array([weights @ each for each in tests])
+
+
+def _moves(
+    result: Results, moments: Array, relative: bool, dummy: bool, count: bool
+) -> tuple[Move, ...]:
+    squares, not_binary, not_count = moments
+    largest, moves = np.abs(np.atleast_2d(result._coefs)).max(axis=0), []
+    for column in result._about.kept:
+        if column == result._about.intercept:
+            continue
+        if dummy and not not_binary[column]:
+            moves.append(Move(column, None))
+        elif count and not_binary[column] and not not_count[column]:
+            moves.append(Move(column, 1.0))
+        else:
+            moves.append(
+                Move(column, _STEP / max(largest[column], squares[column] ** -0.5), relative)
+            )
+    return tuple(moves)
+
+
+def _rows_at(result: Results, rows: Rows, at: str, atexog: Any) -> Rows:
+    """The rows over which effects are averaged: one, unless ``at`` is "overall" or "all"."""
+    columns = result._about.columns
+    if isinstance(atexog, Mapping):
+        fixed = {_position(key, columns): float(value) for key, value in atexog.items()}
+        rows = rows.transformed(partial(_with_values, fixed))
+    elif atexog is not None:
+        X = np.atleast_2d(np.asarray(atexog, dtype=float))
+        if X.ndim != 2 or X.shape[1] != len(columns):
+            raise ValueError(f"atexog must be a dict, or rows of all {len(columns)} columns.")
+        rows = MemoryRows(Block(X, np.zeros(len(X))))
+    if at in ("overall", "all"):
+        return rows
+    row = rows.sum(_totals) / rows.sum(Block.total_weight)
+    if at == "median":
+        row[:-1] = [median_over(rows, partial(_column, j)) for j in range(len(columns))]
+    elif at == "zero":
+        row[:-1] = np.arange(len(columns)) == result._about.intercept
+    return MemoryRows(Block(row[None, :-1], np.zeros(1), offset=row[-1:]))
+
+
+def _position(key: Any, columns: tuple[str, ...]) -> int:
+    if key in columns:
+        return columns.index(key)
+    if isinstance(key, int | np.integer) and -len(columns) <= key < len(columns):
+        return int(key)
+    raise ValueError(f"atexog names {key!r}, which is not a column." + did_you_mean(key, columns))
+
+
+def _with_values(fixed: dict[int, float], block: Block) -> Block:
+    X = np.array(dense(block.X))
+    X[:, list(fixed)] = list(fixed.values())
+    return replace(block, X=X)
+
+
+def _column(position: int, block: Block) -> Array:
+    return dense(block.X[:, [position]]).ravel()
+
+
+def _totals(block: Block) -> Array:
+    """Of each column, and last of the offset."""
+    weights = block.weigh(np.ones(len(block)))
+    return np.append(weights @ block.X, 0.0 if block.offset is None else weights @ block.offset)

@@ -1,0 +1,151 @@
+"""Marginal effects of the data's variables, through every term of the formula that uses them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mmstats._formula.spec import FormulaSpec
+from mmstats._inference.margins import Effects
+from mmstats._linalg.order import median
+from mmstats._linalg.rows import Block
+from mmstats._messages import did_you_mean, listed
+from mmstats._typing import Array, Matrix
+
+if TYPE_CHECKING:
+    from mmstats._results.base import Results
+
+_CHUNK = 1 << 15
+_MOST_LEVELS = 1000
+
+
+class _Comparison(NamedTuple):
+    """Two values of a variable for each row, and what multiplies the change between them."""
+
+    label: str
+    variable: str
+    low: Any
+    high: Any
+    factor: Array
+
+
+def variable_effects(
+    result: Results, effects: Effects, block: Block, at: str, method: str, atexog: Any
+) -> tuple[list[str], Array, Array, list[str]]:
+    """The labels, mean effects, their gradients, and notes."""
+    spec = result._about.spec
+    if not isinstance(spec, FormulaSpec):
+        raise ValueError('by="variable" needs a model made from a formula.')
+    frame, levels, skipped = _classified(spec, result.model.data.variables())
+    observed = frame
+    if at != "overall":
+        centre = median if at == "median" else lambda x, w: np.average(x, weights=w)
+        continuous = [name for name in frame if name not in levels and name not in skipped]
+        frame = frame.assign(**{n: centre(frame[n].to_numpy(), block.weights) for n in continuous})
+    frame = frame.assign(**_fixed_values(atexog, frame))
+    labels, means, gradients = [], [], []
+    for each in _comparisons(observed, frame, levels, skipped, method.endswith("ex")):
+        pairs = _designs(spec, frame, block, each)
+        if at != "overall":
+            pairs = iter([_averaged(pairs, each.factor[0])])
+        total, gradient = map(sum, zip(*(effects.between(*pair) for pair in pairs), strict=True))
+        weight = result.nobs if at == "overall" else 1.0
+        labels.append(each.label)
+        means.append(total / weight)
+        gradients.append(gradient / weight)
+    if not labels:
+        raise ValueError("There are no marginal effects: no variable of the data can be moved.")
+    notes = [f"No effect is given for {listed(skipped)}: not a factor, nor used smoothly."]
+    return labels, np.array(means), np.array(gradients), notes if skipped else []
+
+
+def _classified(
+    spec: FormulaSpec, data: pd.DataFrame
+) -> tuple[pd.DataFrame, dict[str, list[Any]], list[str]]:
+    """The predictors, the levels of the discrete ones, and those that have no effect to take."""
+    frame, levels, skipped = data[spec.predictor_columns].copy(), {}, []
+    for name in spec.predictor_columns:
+        uses = [key for key, term in spec.formula.predictors.items() if name in term.names]
+        coded = [spec.factors[key].levels is not None for key in uses]
+        column = frame[name]
+        distinct = column.drop_duplicates().sort_values().tolist()
+        numbers = pd.to_numeric(column, errors="coerce") if column.dtype == object else column
+        numeric = pd.api.types.is_numeric_dtype(numbers) and not numbers.isna().any()
+        named = any(len(spec.factors[key].levels or ()) == len(distinct) for key in uses)
+        if named or (numeric and set(distinct) == {0, 1}):
+            levels[name] = distinct
+        elif numeric and not any(coded):
+            frame[name] = numbers.astype(float)
+        elif not numeric and len(distinct) <= _MOST_LEVELS:
+            levels[name] = distinct
+        else:
+            skipped.append(name)
+    return frame, levels, skipped
+
+
+def _fixed_values(atexog: Any, frame: pd.DataFrame) -> Mapping[str, Any]:
+    if not isinstance(atexog, Mapping | None):
+        raise ValueError('With by="variable", atexog is a dict of variables and their values.')
+    for name in atexog or ():
+        if name not in frame:
+            raise ValueError(f"atexog names {name!r}, not a predictor." + did_you_mean(name, frame))
+    return atexog or {}
+
+
+def _comparisons(
+    observed: pd.DataFrame,
+    frame: pd.DataFrame,
+    levels: dict[str, list[Any]],
+    skipped: list[str],
+    relative: bool,
+) -> Iterator[_Comparison]:
+    for name in map(str, frame):
+        if name in levels:
+            first, *others = levels[name]
+            for level in others:
+                label = f"{name}: {level} vs {first}"
+                yield _Comparison(label, name, first, level, np.ones(len(frame)))
+        elif name not in skipped:
+            values, seen = frame[name].to_numpy(float), observed[name].to_numpy()
+            size = seen.std() or 1.0
+            step = 1e-5 * (np.minimum(values, size) if values.min() > 0 < seen.min() else size)
+            # One-sided at the edges of the data, beyond which a spline or a root is not defined.
+            low = np.maximum(values - step, np.where(values < seen.min(), -np.inf, seen.min()))
+            high = np.minimum(values + step, np.where(values > seen.max(), np.inf, seen.max()))
+            yield _Comparison(name, name, low, high, (values if relative else 1) / (high - low))
+
+
+def _designs(
+    spec: FormulaSpec, frame: pd.DataFrame, block: Block, comparison: _Comparison
+) -> Iterator[tuple[Block, Matrix]]:
+    """In chunks: the rows at the low value, weighted by the factor, and the high design."""
+    for start in range(0, len(frame), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        low, high = (
+            spec.build(
+                frame.iloc[rows].assign(
+                    **{comparison.variable: value[rows] if np.ndim(value) else value}
+                )
+            ).X
+            for value in (comparison.low, comparison.high)
+        )
+        part = block.take(rows)
+        yield replace(part, X=low, weights=part.weigh(comparison.factor[rows])), high
+
+
+def _averaged(pairs: Iterator[tuple[Block, Matrix]], factor: float) -> tuple[Block, Matrix]:
+    """One row of the mean designs, in which a factor's dummies are its shares."""
+    totals: Any = 0.0
+    for part, high in pairs:
+        weights = part.weigh(np.ones(len(part)))
+        offset = 0.0 if part.offset is None else weights @ part.offset
+        totals = totals + np.concatenate(
+            [weights @ part.X, weights @ high, [offset, weights.sum()]]
+        )
+    means = totals[:-1] / (totals[-1] or 1.0)
+    low, high = means[:-1].reshape(2, 1, -1)
+    return Block(low, np.zeros(1), np.array([factor]), means[-1:]), high
