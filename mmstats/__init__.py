@@ -5,11 +5,18 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from mmstats._models.aft import AFT
 from mmstats._models.composite import CompositeQuantReg
+from mmstats._models.cox import Cox
 from mmstats._models.functions import composite_quantreg, l2e, ols, quantreg, wls
 from mmstats._models.l2e import L2E
 from mmstats._models.least_squares import OLS
+from mmstats._models.logit import Logit
+from mmstats._models.multinomial import Multinomial
+from mmstats._models.poisson import Poisson
 from mmstats._models.quantile import QuantReg
+from mmstats._models.rlm import RLM
+from mmstats._models.signatures import aft, logit, mnlogit, multinomial, phreg, poisson, rlm
 from mmstats._report import table
 from mmstats.errors import (
     CollinearityWarning,
@@ -38,26 +45,39 @@ _LAZY = {
 }
 
 __all__ = [
+    "AFT",
     "L2E",
     "OLS",
+    "RLM",
     "CollinearityWarning",
     "CompositeQuantReg",
     "ConvergenceWarning",
+    "Cox",
     "DataError",
     "DataWarning",
     "DegenerateFitWarning",
     "FormulaError",
     "InferenceWarning",
+    "Logit",
     "MMStatsWarning",
+    "Multinomial",
+    "Poisson",
     "QuantReg",
     "SeparationWarning",
+    "aft",
     "composite_quantreg",
     "datasets",
     "l2e",
     "load",
+    "logit",
+    "mnlogit",
+    "multinomial",
     "ols",
     "penalties",
+    "phreg",
+    "poisson",
     "quantreg",
+    "rlm",
     "table",
     "wls",
 ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mmstats._inference.covariance import cluster_scores
+from mmstats._inference.clusters import cluster_scores
 from mmstats._inference.distributions import critical_value
 from mmstats._inference.fit import Fit
 from mmstats._inference.schemes import Scheme
@@ -87,7 +87,7 @@ def _may_lose_columns(objective: Objective, scheme: Scheme) -> bool:
     design = objective.design
     block = design.rows.whole()
     # Some direction holds this much of a row's leverage only if few other rows share it.
-    shares = block.weigh(design.rows.per_row(design.leverage)) / design.total_weight
+    shares: Array = block.weigh(design.rows.per_row(design.leverage)) / design.total_weight
     if scheme.groups is not None:
         shares = np.bincount(scheme.groups, shares)
     return bool(shares.max() * scheme.block_length > 0.05)
@@ -125,7 +125,7 @@ def acceleration(fit: Fit, hessian: Array, groups: Any) -> Array:
     if groups is None:
         second, third = rows.sum(moments, len(hessian))
     else:
-        values = cluster_scores(rows, scores, (groups,), len(hessian))[0] @ influence
+        values = cluster_scores(rows, scores, (groups,))[0] @ influence
         second, third = (values**2).sum(axis=0), (values**3).sum(axis=0)
     return third / (6 * np.maximum(second, 1e-200) ** 1.5)
 

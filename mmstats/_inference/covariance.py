@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from mmstats._inference.fit import Fit
-from mmstats._linalg.matrix import gram, positive_inverse, squared_row_norms
+from mmstats._inference.clusters import MOST_LEVERAGE, Curvature, cluster_scores
+from mmstats._inference.fit import Fit, Scores
+from mmstats._linalg.matrix import gram, inverse_root, positive_inverse, squared_row_norms
 from mmstats._linalg.rows import Block, Rows
 from mmstats._messages import warn
 from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
-Scores = Callable[[Block], Array]
 SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
 HAC_KERNELS = ("bartlett", "uniform")
 FEW_CLUSTERS = 20
@@ -60,8 +60,13 @@ def undefined(size: int, reason: str) -> Covariance:
     return Covariance(np.full((size, size), np.nan), notes=(note,))
 
 
-def sandwich(fit: Fit, options: CovarianceOptions, hessian: Array | None = None) -> Covariance:
-    """H⁻¹ M H⁻¹ / n for the meat M that the options name; H⁻¹ / n for ``"nonrobust"``."""
+def sandwich(
+    fit: Fit, options: CovarianceOptions, hessian: Array | None = None, jackknife: bool = False
+) -> Covariance:
+    """H⁻¹ M H⁻¹ / n for the meat M that the options name; H⁻¹ / n for ``"nonrobust"``.
+
+    ``jackknife`` corrects clusters by their leverage rather than by a common factor.
+    """
     objective, n, size = fit.objective, fit.nobs, fit.objective.size
     if hessian is None:
         hessian = objective.hessian(fit.theta)
@@ -75,8 +80,9 @@ def sandwich(fit: Fit, options: CovarianceOptions, hessian: Array | None = None)
         return Covariance(bread / n, hessian)
     scores = fit.scores()
     if options.kind in ("HC2", "HC3"):
-        scores = _inflated_by_leverage(fit, 0.5 if options.kind == "HC2" else 1.0)
-    middle = meat(objective.design.rows, scores, options, n, len(fit.coordinates.names))
+        scores = _inflated_by_leverage(fit, bread, 0.5 if options.kind == "HC2" else 1.0)
+    curvatures = [fit.working_weights()] if jackknife else []
+    middle = meat(objective.design.rows, scores, options, n, len(fit.coordinates.names), curvatures)
     return repaired(Covariance(bread @ middle @ bread / n**2, hessian), fit.coordinates.matrix)
 
 
@@ -95,10 +101,20 @@ def repaired(covariance: Covariance, to_params: Array) -> Covariance:
     return replace(covariance, matrix=(axes * values.clip(0)) @ axes.T, notes=notes)
 
 
-def meat(rows: Rows, scores: Scores, options: CovarianceOptions, n: float, k: int) -> Array:
-    """The variance of the sum of the weighted scores, with its small-sample factor."""
+def meat(
+    rows: Rows,
+    scores: Scores,
+    options: CovarianceOptions,
+    n: float,
+    k: int,
+    curvatures: Sequence[Curvature] = (),
+) -> Array:
+    """The variance of the sum of the weighted scores, with its small-sample correction.
+
+    For clusters that is Stata's factor or, given ``curvatures``, each cluster's own leverage.
+    """
     if options.kind == "cluster":
-        return _cluster_meat(rows, scores, options, (n - 1) / (n - k))
+        return _cluster_meat(rows, scores, options, (n - 1) / (n - k), curvatures)
     if options.kind == "HAC":
         total = _autocorrelated_meat(rows.whole(), scores, options)
         return total * (n / (n - k) if options.use_correction else 1.0)
@@ -106,53 +122,44 @@ def meat(rows: Rows, scores: Scores, options: CovarianceOptions, n: float, k: in
     return total * (n / (n - k) if options.kind == "HC1" else 1.0)
 
 
-def _inflated_by_leverage(fit: Fit, power: float) -> Scores:
-    """Scores over (1 − h)^power, for h the hat value of the loss's IRLS form."""
-    predictor, theta, scores = fit.objective.predictor, fit.theta, fit.scores()
-    inverse = positive_inverse(fit.objective.hessian(theta, working=True) * fit.nobs)
-    root = np.linalg.cholesky(inverse)
+def _inflated_by_leverage(fit: Fit, bread: Array, power: float) -> Scores:
+    """Scores over (1 − h)^power, for h a row's IRLS weight times its pull on its own fit.
+
+    That is the usual hat value where the IRLS weights are the second derivatives. For a robust
+    loss, whose Hessian is smaller, it is larger, as the bias of the scores is.
+    """
+    scores, working, width = fit.scores(), fit.working_weights(), fit.objective.n_coefs
+    plain = inverse_root(fit.objective.hessian(fit.theta, working=True))
+    roots, n = (plain, np.linalg.cholesky(bread[:width, :width])), fit.nobs
 
     def inflated(block: Block) -> Array:
-        weights = block.weigh(predictor.loss.working_weights(block.y, *predictor(block, theta)))
-        if block.counts is not None:
-            weights = weights / block.counts
-        room = 1 - weights * squared_row_norms(block.X, root)
+        weights = block.weigh(working(block)) / (n if block.counts is None else n * block.counts)
+        usual, own = (weights * squared_row_norms(block.X, root) for root in roots)
+        room = 1 - np.minimum(own, np.maximum(usual, MOST_LEVERAGE))
         # A row that has a coefficient to itself has no residual, and adds nothing.
         return scores(block) * np.where(room > 1e-9, room, np.inf)[:, None] ** -power
 
     return inflated
 
 
-def group_sums(codes: Array, values: Array) -> tuple[Array, Array]:
-    """The distinct codes, and the sum of the rows of ``values`` for each."""
-    order = np.argsort(codes, kind="stable")
-    codes = codes[order]
-    starts = np.flatnonzero(np.diff(codes, prepend=-1))
-    return codes[starts], np.add.reduceat(values[order], starts, axis=0)
-
-
-def cluster_scores(rows: Rows, scores: Scores, groups: tuple[Any, ...], width: int) -> list[Array]:
-    """The weighted scores summed by cluster, for each way and, with two, for their crossing."""
-    for way, codes in enumerate(groups):
-        rows = rows.with_extra(f"cluster{way}", codes)
-    ways = len(groups)
-
-    def block_sums(block: Block) -> list[tuple[Array, Array]]:
-        weighted = block.weigh(scores(block).T).T
-        codes = [block.extra[f"cluster{way}"].astype(np.int64) for way in range(ways)]
-        if ways == 2:
-            codes.append((codes[0] << 31) + codes[1])
-        return [group_sums(each, weighted) for each in codes]
-
-    by_way = zip(*rows.map(block_sums, width), strict=True)
-    return [group_sums(*map(np.concatenate, zip(*parts, strict=True)))[1] for parts in by_way]
-
-
-def _cluster_meat(rows: Rows, scores: Scores, options: CovarianceOptions, factor: float) -> Array:
+def _cluster_meat(
+    rows: Rows,
+    scores: Scores,
+    options: CovarianceOptions,
+    factor: float,
+    curvatures: Sequence[Curvature],
+) -> Array:
     """Two ways add up, less their crossing (Cameron, Gelbach and Miller, 2011)."""
+    jackknife = curvatures if options.use_correction else ()
     terms = [
-        sums.T @ sums * (factor * len(sums) / (len(sums) - 1) if options.use_correction else 1.0)
-        for sums in cluster_scores(rows, scores, options.groups, rows.n_columns)
+        sums.T
+        @ sums
+        * (
+            factor * len(sums) / (len(sums) - 1)
+            if options.use_correction and not jackknife
+            else 1.0
+        )
+        for sums in cluster_scores(rows, scores, options.groups, jackknife)
     ]
     return terms[0] if len(terms) == 1 else terms[0] + terms[1] - terms[2]
 

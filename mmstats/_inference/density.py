@@ -132,8 +132,8 @@ def window_hessian(fit: Fit) -> Array | None:
     return hessian if is_informative(objective, hessian) else None
 
 
-def kernel_hessian(fit: Fit) -> Array | None:
-    """Powell's (1991) estimate with a normal kernel, as R's ``se="ker"`` defines it."""
+def kernel_densities(fit: Fit, narrowing: float = 1.0) -> Callable[[Block], Array] | None:
+    """A function for the normal kernel at each residual, with the bandwidth of R's ``"ker"``."""
     objective, predictor, theta = fit.objective, fit.objective.predictor, fit.theta
     assert isinstance(objective.loss, Check)
     sample = objective.design.rows.sample(100_000)
@@ -154,12 +154,20 @@ def kernel_hessian(fit: Fit) -> Array | None:
     )
 
     def densities(block: Block) -> Array:
-        rates = own_weights(block) / widths
+        rates = own_weights(block) * narrowing / widths
         z = np.clip(residuals(predictor, theta, block) * rates, -30, 30)
         return np.exp(-0.5 * z * z) * rates / math.sqrt(2 * math.pi)
 
-    hessian = weighted_hessian(objective, densities)
-    return hessian if is_informative(objective, hessian) else None
+    return densities
+
+
+def kernel_hessian(fit: Fit) -> Array | None:
+    """Powell's (1991) estimate."""
+    densities = kernel_densities(fit)
+    if densities is None:
+        return None
+    hessian = weighted_hessian(fit.objective, densities)
+    return hessian if is_informative(fit.objective, hessian) else None
 
 
 def sparsities(fit: Fit) -> Array | None:

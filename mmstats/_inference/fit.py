@@ -12,6 +12,8 @@ from mmstats._solvers.objective import Objective
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
 
+Scores = Callable[[Block], Array]
+
 
 @dataclass(frozen=True)
 class Coordinates:
@@ -61,7 +63,12 @@ class Fit:
         """Weights are scaled so that their total is the number of observations."""
         return self.objective.design.total_weight
 
-    def scores(self) -> Callable[[Block], Array]:
+    def scores(self) -> Scores:
         """A function for each row's unweighted gradient, which holds no data."""
         predictor, theta = self.objective.predictor, self.theta
         return lambda block: predictor.loss.scores(block, *predictor(block, theta))
+
+    def working_weights(self) -> Callable[[Block], Array]:
+        """A function for each row's IRLS weight, which holds no data."""
+        predictor, theta = self.objective.predictor, self.theta
+        return lambda block: predictor.loss.working_weights(block.y, *predictor(block, theta))

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from mmstats._inference import density
+from mmstats._inference.clusters import Curvature
 from mmstats._inference.covariance import Covariance, CovarianceOptions, meat, repaired, undefined
 from mmstats._inference.fit import Fit
 from mmstats._linalg.matrix import block_diagonal, dense, gram, positive_inverse
@@ -86,31 +87,28 @@ def quantile_covariance(
     return repaired(found, block_diagonal([fit.coordinates.matrix for fit in fits]))
 
 
-def _derivatives(predictor: Predictor, theta: Array, block: Block) -> tuple[Array, Array]:
-    """ψ at each level, and where it is not determined: on the plane of an exact fit."""
+def _derivatives(predictor: Predictor, theta: Array, block: Block) -> Array:
+    """ψ at each level. The rows that an exact fit has pulled onto its plane count as tail rows."""
     loss = predictor.loss
     assert isinstance(loss, Check)
-    resid = density.residuals(predictor, theta, block)
+    resid, levels = density.residuals(predictor, theta, block), loss.levels[:, None]
     on_plane = (resid == 0) & (not loss.smooth)
-    return np.where(on_plane, 0.0, loss.level_derivative(resid, loss.levels[:, None])), on_plane
+    return np.where(on_plane, levels - (levels < 0.5), loss.level_derivative(resid, levels))
 
 
 def _scores(parts: list[tuple[Predictor, Array]], block: Block) -> Array:
     X, columns = dense(block.X), []
     for predictor, theta in parts:
         assert isinstance(predictor.loss, Check)
-        psi = _derivatives(predictor, theta, block)[0]
+        psi = _derivatives(predictor, theta, block)
         columns += [X * -psi.mean(axis=0)[:, None], psi.T @ predictor.loss.contrasts / -len(psi)]
     return np.hstack(columns)
 
 
-def _on_plane_variance(predictor: Predictor, theta: Array, block: Block) -> Array:
-    """The variance that the rows on the plane would have had: the fit has made theirs zero."""
-    assert isinstance(predictor.loss, Check)
-    level, row = np.nonzero(_derivatives(predictor, theta, block)[1])
-    q, squared = predictor.loss.levels[level], block.squared_weights()
-    weights = q * (1 - q) / predictor.loss.n_levels**2 * (1.0 if squared is None else squared[row])
-    return gram(np.hstack([dense(block.X[row]), predictor.loss.contrasts[level]]), weights)
+def _curvature(fit: Fit) -> Curvature:
+    """The rows near the plane are the ones that hold it in place."""
+    densities = density.kernel_densities(fit, narrowing=2.0)
+    return lambda block: np.ones(len(block)) if densities is None else densities(block).mean(axis=0)
 
 
 def _meat(fits: Sequence[Fit], options: CovarianceOptions) -> Array:
@@ -121,19 +119,16 @@ def _meat(fits: Sequence[Fit], options: CovarianceOptions) -> Array:
     # A composite fit need not be any row's true quantile, so its signs' variance is estimated.
     if options.kind in ("cluster", "HAC") or (loss.n_levels > 1 and options.kind != "iid"):
         if options.kind not in ("cluster", "HAC"):
-            options = replace(options, kind="HC1")
-        total = meat(rows, partial(_scores, parts), options, n, first.objective.n_coefs)
-        if not loss.smooth:
-            extra = [rows.sum(partial(_on_plane_variance, *part)) for part in parts]
-            total = total + block_diagonal(extra)
-        return total / n
+            options = replace(options, kind="HC0")
+        curvatures = [_curvature(fit) for fit in fits] if options.kind == "cluster" else []
+        return meat(rows, partial(_scores, parts), options, n, first.objective.size, curvatures) / n
 
     levels = np.concatenate([_check(fit).levels for fit in fits])
     signs = np.minimum.outer(levels, levels) - np.outer(levels, levels)
     if loss.smooth:
 
         def products(block: Block) -> Array:
-            psi = np.vstack([_derivatives(*part, block)[0] for part in parts])
+            psi = np.vstack([_derivatives(*part, block) for part in parts])
             return gram(psi.T, block.weights)
 
         signs = rows.sum(products, levels.size) / (n - first.objective.n_coefs)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv
 
-from mmstats._inference.covariance import Scores, cluster_scores
+from mmstats._inference.clusters import cluster_scores
+from mmstats._inference.fit import Scores
 from mmstats._linalg.rows import Block
 from mmstats._solvers.objective import Objective
 from mmstats._typing import Array
@@ -48,13 +49,14 @@ class Scheme:
         """Σ ±score: for least squares the wild bootstrap itself, else Hagemann's (2017) form."""
         rows = objective.design.rows
         if self.groups is not None:
-            sums = cluster_scores(rows, scores, (self.groups,), objective.size)[0]
+            sums = cluster_scores(rows, scores, (self.groups,))[0]
             signs = 2.0 * rng.integers(2, size=(count, len(sums))) - 1
             # Two signs give too few distinct replicates from a dozen clusters (Webb, 2023).
             return (signs * rng.choice(_WEBB, signs.shape) if len(sums) <= 12 else signs) @ sums
 
         def total(block: Block) -> Array:
             repeats = np.ones(len(block)) if block.counts is None else block.counts
+            heads: Array
             if block.counts is None:
                 heads = rng.integers(2, size=(count, len(block)), dtype=np.int8)
             else:

@@ -79,6 +79,11 @@ class Block:
         return float(len(self) if self.weights is None else self.weights.sum(axis=-1).mean())
 
 
+# glibc hands each block's temporaries back to the system, and then faults every page in again,
+# until it has seen a larger array freed. This one is never touched, so it costs nothing.
+np.empty(4_000_000)
+
+
 def sample_positions(n_rows: int, count: int) -> Array:
     """One row from each stretch, at a random place so that no period in the data aliases."""
     places = np.arange(count) + np.random.default_rng(0).random(count)

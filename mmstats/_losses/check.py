@@ -60,7 +60,7 @@ class Check(Loss):
             yield self.levels[..., k : k + 1], resid - shifts[..., k : k + 1]
 
     def level_derivative(self, resid: Array, q: Array) -> Array:
-        """ψ(r) at one level: minus the slope in eta."""
+        """ψ(r) at one level: minus the slope in eta. A smoothed loss overwrites ``resid``."""
         return q - (resid < 0)
 
     def _level_terms(self, resid: Array, q: Array) -> tuple[Array, Array]:
@@ -108,7 +108,9 @@ class Check(Loss):
                 slope += derivative
             aux_gradient = np.stack(sums, axis=-1) @ self.contrasts / -self.n_levels
         slope *= -1 / self.n_levels
-        return block.weigh(slope), aux_gradient
+        if block.weights is not None:
+            slope *= block.weights
+        return slope, aux_gradient
 
 
 class SmoothedCheck(Check):
@@ -129,7 +131,7 @@ class SmoothedCheck(Check):
         return SmoothedCheck(levels, width, self.kernel)
 
     def level_derivative(self, resid: Array, q: Array) -> Array:
-        return self._kernel.derivative(resid * (1 / self.bandwidth), q)
+        return self._kernel.derivative_in_place(resid, q, self.bandwidth)
 
     def _level_terms(self, resid: Array, q: Array) -> tuple[Array, Array]:
         resid *= 1 / self.bandwidth

@@ -18,6 +18,10 @@ class Kernel:
     def derivative(self, u: Array, q: Array) -> Array:
         raise NotImplementedError
 
+    def derivative_in_place(self, resid: Array, q: Array, bandwidth: float | Array) -> Array:
+        resid *= 1 / bandwidth
+        return self.derivative(resid, q)
+
     def remainder(self, u: Array, derivative: Array, q: Array) -> Array:
         raise NotImplementedError
 
@@ -29,10 +33,13 @@ class Uniform(Kernel):
     peak = 0.5
 
     def derivative(self, u: Array, q: Array) -> Array:
-        derivative = u.clip(-1.0, 1.0)
-        derivative *= 0.5
-        derivative += q - 0.5
-        return derivative
+        return self.derivative_in_place(u.copy(), q, 1.0)
+
+    def derivative_in_place(self, resid: Array, q: Array, bandwidth: float | Array) -> Array:
+        resid.clip(-bandwidth, bandwidth, out=resid)
+        resid *= 0.5 / bandwidth
+        resid += q - 0.5
+        return resid
 
     def remainder(self, u: Array, derivative: Array, q: Array) -> Array:
         remainder = q - derivative

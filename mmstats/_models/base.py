@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
@@ -68,6 +68,7 @@ class Model:
     _cluster_correction: ClassVar[bool] = True
 
     data: ModelData
+    fit: Callable[..., Any]
     _coefficient_names: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
@@ -90,7 +91,7 @@ class Model:
 
     def _from_arrays(self, endog: Any, exog: Any, missing: str, **arguments: Any) -> None:
         rows = {name: arguments.pop(name, None) for name in self._row_arguments}
-        data = inputs.reader(exog).from_arrays(
+        data = inputs.reader(endog, exog).from_arrays(
             endog, exog, response=self._response, rows=rows, missing=missing
         )
         self._attach(data, arguments)

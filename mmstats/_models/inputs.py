@@ -17,9 +17,9 @@ from mmstats._typing import Array
 from mmstats.errors import DataError
 
 
-def reader(data: Any) -> Any:
+def reader(*data: Any) -> Any:
     """The layer that reads this kind of data: it has ``from_formula`` and ``from_arrays``."""
-    if type(data).__module__.partition(".")[0] in ("dask", "dask_expr"):
+    if any(hasattr(type(each), "__dask_graph__") for each in data):
         return import_module("mmstats._dask")
     return _formula
 

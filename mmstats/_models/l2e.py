@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mmstats._inference.covariance import SANDWICHES, Covariance, CovarianceOptions, undefined
+from mmstats._inference.covariance import (
+    SANDWICHES,
+    Covariance,
+    CovarianceOptions,
+    sandwich,
+    undefined,
+)
 from mmstats._inference.fit import Fit
 from mmstats._losses.l2e import L2ELoss
 from mmstats._messages import choose, warn
@@ -86,7 +92,7 @@ class L2E(Model):
     def _covariance(self, fit: Fit, options: CovarianceOptions) -> Covariance:
         if is_degenerate(fit.solution):
             return undefined(fit.objective.size, "the fit is degenerate, with a scale of zero.")
-        return super()._covariance(fit, options)
+        return sandwich(fit, options, jackknife=True)
 
     def _diagnose(self, fit: Fit) -> tuple[Fit, tuple[str, ...]]:
         if not is_degenerate(fit.solution):

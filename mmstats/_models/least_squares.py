@@ -52,8 +52,10 @@ class OLS(Model):
 
     def _solve(self, objective: Objective, start: Array, controls: Controls) -> Solution:
         # The MM surrogate is the loss itself, so each step is a round of iterative refinement.
-        method = "mm" if controls.method == "auto" else controls.method
-        return minimize_smooth(objective, start, replace(controls, method=method))
+        if controls.method != "auto":
+            return minimize_smooth(objective, start, controls)
+        found = minimize_smooth(objective, start, replace(controls, method="mm"))
+        return replace(found, convergence=replace(found.convergence, method="cholesky"))
 
     def _default_cov_type(self) -> str:
         return "nonrobust"

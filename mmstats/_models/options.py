@@ -83,13 +83,13 @@ class FitOptions:
 
 
 @cache
-def _fit_keywords(model_type: Any) -> tuple[str, ...]:
-    own = inspect.signature(model_type.fit).parameters.values()
+def _fit_keywords(fit: Any) -> tuple[str, ...]:
+    own = inspect.signature(fit).parameters.values()
     return (*(each.name for each in list(own)[1:] if each.kind != each.VAR_KEYWORD), *COMMON)
 
 
 def read_options(model: Model, given: Mapping[str, Any]) -> FitOptions:
-    reject_unknown(f"{type(model).__name__}.fit()", given, _fit_keywords(model.__class__))
+    reject_unknown(f"{type(model).__name__}.fit()", given, _fit_keywords(type(model).fit))
     method = given.get("method") or "auto"
     if str(method) in _STATSMODELS_SOLVERS:
         method = "auto"

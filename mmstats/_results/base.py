@@ -18,6 +18,8 @@ from mmstats._report import Summary
 from mmstats._report.maketables import MakeTablesPlugin
 from mmstats._results import lr_tests, wald_tests
 from mmstats._results.fitted import Fitted
+from mmstats._results.marginal_effects import MarginalEffects
+from mmstats._results.margins import get_margeff
 from mmstats._results.resampling import read_plan, record_draws
 from mmstats._typing import Array
 
@@ -35,6 +37,35 @@ class Results(Fitted, MakeTablesPlugin):
         return (
             f"<{about.name} result: {what}, {self.nobs:,.0f} observations{state}; see .summary()>"
         )
+
+    @strict_keywords
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        by: str = "column",
+    ) -> MarginalEffects:
+        """How the prediction changes with each predictor, with delta-method errors.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            The average over the rows; the effect at one row; or each row's, without errors.
+        method : {"dydx", "eydx", "dyex", "eyex"}
+            The derivative, the two semi-elasticities or the elasticity.
+        atexog : dict or array, optional
+            Values at which to hold some columns, by name or position, or whole rows of the design.
+        dummy, count : bool
+            Take the change from 0 to 1 of a dummy, and half that from x − 1 to x + 1 of a count.
+        by : {"column", "variable"}
+            Move each column of the design alone, as statsmodels does; or each variable of the data,
+            through all its terms, with each level of a factor compared with the first.
+        """
+        return get_margeff(self, at, method, atexog, dummy, count, by)
 
     # Tests.
 

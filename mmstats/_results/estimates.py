@@ -94,6 +94,11 @@ class Estimates:
         return self._model_covariance if self._draws is None else self._draws.covariance
 
     @property
+    def _mean_loss(self) -> float:
+        """The objective without any penalty."""
+        return self.objective
+
+    @property
     def _estimates(self) -> Array:
         return self._coordinates.params(self._theta)
 
@@ -119,10 +124,16 @@ class Estimates:
         if not self.use_t:
             return None
         options = self._cov_options
-        n_groups = min(options.n_groups, default=0) if options.df_correction else 0
-        if self._draws is not None:
-            n_groups = self._draws.n_groups
-        return n_groups - 1 if n_groups else max(self.df_resid, 1)
+        if self._draws is not None and self._draws.n_groups:
+            return self._draws.n_groups - 1
+        if self._draws is None and options.n_groups and options.df_correction:
+            return max((min(options.n_groups) - 1) * self._informative_share, 1)
+        return max(self.df_resid, 1)
+
+    @property
+    def _informative_share(self) -> float:
+        """The share of the clusters that tell how much the estimates vary."""
+        return 1.0
 
     @property
     def _term_names(self) -> list[str]:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from mmstats._formula import NewRows
+from mmstats._inference.margins import Link, elementwise
 from mmstats._linalg.matrix import dense, times
 from mmstats._linalg.rows import Block, Rows
 from mmstats._messages import strict_keywords
@@ -16,10 +18,28 @@ from mmstats._results.estimates import Estimates
 from mmstats._results.prediction import Prediction
 from mmstats._typing import Array, Matrix
 
+_Predict = TypeVar("_Predict", bound=Callable[..., Any])
+
 
 def linear_predictor(coefs: Array, block: Block) -> Array:
     eta = times(block.X, coefs)
     return eta if block.offset is None else eta + block.offset
+
+
+def lazy_on_dask(predict: _Predict) -> _Predict:
+    """Make ``predict`` give a lazy answer for new data that are a Dask collection."""
+
+    @wraps(predict)
+    def dispatch(self: Any, exog: Any = None, *arguments: Any, **options: Any) -> Any:
+        if not hasattr(type(exog), "__dask_graph__"):
+            return predict(self, exog, *arguments, **options)
+        from mmstats._dask import map_frame
+
+        # Only the estimates and the formula travel to the workers.
+        light = self._replace(model=None, _fit=None, _cov_options=None, _draws=None, _parts=())
+        return map_frame(lambda part: light.predict(part, *arguments, **options), exog)
+
+    return cast(_Predict, dispatch)
 
 
 class Fitted(Estimates):
@@ -68,6 +88,16 @@ class Fitted(Estimates):
         return np.ones_like(eta)
 
     @property
+    def _link(self) -> Link:
+        """The means of all outcomes, and their derivatives, from the linear predictors."""
+        return partial(elementwise, self._mean, self._mean_rate)
+
+    @property
+    def _outcomes(self) -> tuple[Any, ...]:
+        """The labels of the predicted means, if there are several."""
+        return self._outputs
+
+    @property
     def fittedvalues(self) -> Any:
         """The linear predictor of each row used."""
         values = self._rows.per_row(partial(linear_predictor, self._coefs))
@@ -92,6 +122,7 @@ class Fitted(Estimates):
         return rows.X, times(rows.X, self._coefs) + offset, rows.index
 
     @strict_keywords
+    @lazy_on_dask
     def predict(self, exog: Any = None) -> Any:
         """Predictions for new data, or for the rows used; NaN where a predictor is missing."""
         coefs, mean, columns = self._coefs, self._mean, self._outputs or None

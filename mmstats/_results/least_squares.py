@@ -47,7 +47,7 @@ class LeastSquaresResults(ResidualResults):
     @property
     def ssr(self) -> float:
         """The weighted sum of squared residuals."""
-        return 2 * self.objective * self.nobs * self._sums[0]
+        return 2 * self._mean_loss * self.nobs * self._sums[0]
 
     @property
     def ess(self) -> float:
@@ -66,7 +66,7 @@ class LeastSquaresResults(ResidualResults):
     @property
     def rsquared(self) -> float:
         """The share of variance explained; uncentred if the model has no constant."""
-        return 1 - 2 * self.objective / self._sums[2]
+        return 1 - 2 * self._mean_loss / self._sums[2]
 
     @property
     def rsquared_adj(self) -> float:

@@ -62,7 +62,8 @@ def _embedding(full: Results, restricted: Results) -> Array:
 
 
 def _nested_null(full: Results, restricted: Results) -> lr.Null:
-    if type(getattr(restricted, "model", None)) is not type(full.model):
+    kinds = {type(getattr(result, "model", None)) for result in (full, restricted)}
+    if len(kinds) > 1:
         raise _refuse("the two fits are of different models.")
     _check_testable(restricted)
     ours, theirs = full._fit.objective, restricted._fit.objective

@@ -19,6 +19,7 @@ from mmstats._linalg.matrix import block_diagonal
 from mmstats._messages import listed, strict_keywords
 from mmstats._results import wald_tests
 from mmstats._results.base import Results
+from mmstats._results.fitted import lazy_on_dask
 from mmstats._results.residuals import ResidualResults
 from mmstats._solvers.solution import Convergence
 from mmstats._typing import Array
@@ -71,6 +72,11 @@ class QuantileResults(CheckResults):
     def q(self) -> float:
         """The quantile."""
         return self._own["q"]
+
+    @property
+    def _informative_share(self) -> float:
+        # Far from the median, only the clusters that have rows in the tail have large scores.
+        return 4 * self.q * (1 - self.q)
 
     @strict_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -192,6 +198,10 @@ class MultiQuantileResults(Results):
         return self._parts[0].df_resid
 
     @property
+    def _informative_share(self) -> float:
+        return min(part._informative_share for part in self._parts)
+
+    @property
     def prsquared(self) -> pd.Series:
         """Koenker and Machado's R¹ at each quantile."""
         return pd.Series({part.q: part.prsquared for part in self._parts})
@@ -222,6 +232,7 @@ class MultiQuantileResults(Results):
         return HypothesisTest(chi2 / df, pvalue, df, "Wald test of equal slopes", null, law)
 
     @strict_keywords
+    @lazy_on_dask
     def predict(self, exog: Any = None, rearrange: bool = True) -> Any:
         """A column of predictions for each quantile.
 
@@ -260,4 +271,10 @@ class MultiQuantileResults(Results):
         return "q"
 
     def _statistics(self) -> list[tuple[str, object]]:
-        return [("Quantiles", len(self.q)), *self._parts[0]._smoothing()]
+        shares = [
+            (f"Pseudo R-squared, q={part.q:g}", f"{part.prsquared:.4f}") for part in self._parts
+        ]
+        return [
+            *(shares if len(shares) <= 5 else [("Quantiles", len(shares))]),
+            *self._parts[0]._smoothing(),
+        ]

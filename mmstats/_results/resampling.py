@@ -73,7 +73,7 @@ def read_plan(
         raise ValueError('block_length goes with method="block".')
     if isinstance(seed, np.random.Generator) or seed is None:
         seed = np.random.default_rng(seed).integers(2**31)
-    scheme = Scheme(method, *codes, *counts, block_length=int(length))
+    scheme = Scheme(method, codes[0], counts[0]) if codes else Scheme(method, None, 0, int(length))
     return Plan(
         scheme, whole_number("reps", reps, 2), whole_number("seed", seed, 0), n_jobs, progress
     )
@@ -102,7 +102,7 @@ def record_draws(plan: Plan, names: tuple[str, ...], params: Array, lost: Array)
         *few_clusters_note(scheme.n_groups),
     )
     if lost.any():
-        affected = [name for name, each in zip(names, lost.any(axis=0), strict=True) if each]
+        affected = [names[at] for at in np.flatnonzero(lost.any(axis=0))]
         message = (
             f"{lost.any(axis=1).sum()} of {plan.reps} replicates lost every row of some level, "
             f"and so have no estimate of {listed(affected)}. Those are NaN in draws, and their "

@@ -147,7 +147,8 @@ def s_estimate(design: Design, seed: int | None, nobs: float | None = None) -> S
     resid = fine.y - fine.Z @ base
     sure = np.vstack([base, base + fine.weighted_fits(central, resid)])
 
-    count = int(min(500, 5000 / size, max(2e5 / size**2, 4)))
+    # Enough to miss a clean subset once in 10,000 with half of the rows bad, as far as time allows.
+    count = int(min(max(10 * 2.0 ** min(size, 9), 100), 500, 5000 / size, max(2e5 / size**2, 4)))
     drawn = coarse.subset_fits(base, count, np.random.default_rng(seed))
     screened = coarse.refine(drawn, 1)[0][: max(count // 20, 1)]
     rivals = coarse.refine(screened, 3)[0]

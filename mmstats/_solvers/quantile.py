@@ -34,6 +34,8 @@ _ON_ALL_TERMS = {
 }
 # Up to this many terms, solving them all is quicker than finding the few that matter.
 _FEW_TERMS = 1200
+# The certificate's unit is the bandwidth, a small share of a residual, so this is already tight.
+SMOOTHED_TOLERANCE = 1e-7
 
 
 def _check(objective: Objective) -> Check:
@@ -91,7 +93,7 @@ def minimize_smoothed(objective: Objective, start: Array, controls: Controls) ->
     loss = objective.loss
     assert isinstance(loss, SmoothedCheck)
     n_terms = objective.design.n_rows * loss.n_levels
-    solutions = []
+    controls, solutions = replace(controls, tol=controls.tol or SMOOTHED_TOLERANCE), []
     for _ in range(20):
         wide = near_bandwidth(objective, start, 3 * objective.size, n_terms)
         if wide < 4 * loss.bandwidth or controls.maxiter is not None:
@@ -155,66 +157,64 @@ def minimize_checks(objectives: Objective, start: Array, controls: Controls) -> 
 
     Each pilot starts from the one before, unless ``start`` has a row for each.
     """
-    loss, design = _check(objectives), objectives.design
-    singles = [objectives.with_loss(loss.replicates(k)) for k in range(len(loss.levels))]
-    n_terms = design.n_rows * loss.n_levels
-    if n_terms <= _FEW_TERMS:
-        starts = np.broadcast_to(start, (len(singles), objectives.size))
-        centres, count, steps = starts, n_terms, np.zeros(len(singles), dtype=int)
-    else:
-        centres, steps = _pilots(objectives, singles, start, controls)
-        count = band_size(n_terms, objectives.size)
+    loss, total = _check(objectives), len(_check(objectives).levels)
+    n_terms = objectives.design.n_rows * loss.n_levels
+    pilots: list[Solution] = []
+    centres, count = np.broadcast_to(start, (total, objectives.size)), n_terms
+    if n_terms > _FEW_TERMS:
+        pilots = _pilots(objectives, start, controls)
+        centres = np.array([pilot.theta for pilot in pilots])
+        # A small program costs the same whatever its rows, and more of them spare a second round.
+        count = max(band_size(n_terms, objectives.size), 800 // total)
     terms, solutions = CheckTerms(objectives), []
+    method = "mm + exact finish" if pilots else "linear program"
     together = 32 if objectives.size <= MOST_TOGETHER else 1
-    for at in range(0, len(singles), together):
-        which = np.arange(at, min(at + together, len(singles)))
-        chosen = terms if which.size == len(singles) else terms.select(which)
+    for at in range(0, total, together):
+        which = np.arange(at, min(at + together, total))
+        chosen = terms if which.size == total else terms.select(which)
         optima = finish_exactly(chosen, centres[which], count)
-        optima = replace(optima, iterations=optima.iterations + steps[which])
-        solutions += [optima.solution(k, "auto", controls.tol) for k in range(which.size)]
-    return solutions
+        solutions += [optima.solution(k, method, controls.tol) for k in range(which.size)]
+    return list(map(joined, pilots, solutions)) if pilots else solutions
 
 
-def _pilots(
-    objectives: Objective, singles: list[Objective], start: Array, controls: Controls
-) -> tuple[Array, Array]:
+def _pilots(objectives: Objective, start: Array, controls: Controls) -> list[Solution]:
     """Smoothed fits near enough to the exact ones that a narrow band holds every sign change."""
-    n_rows, size = objectives.design.n_rows, objectives.size
-    loss = _check(objectives)
-    n_terms = n_rows * loss.n_levels
-    count, few = band_size(n_terms, size), pilot_size(objectives)
+    n_rows, size, loss = objectives.design.n_rows, objectives.size, _check(objectives)
+    singles = [objectives.with_loss(loss.replicates(k)) for k in range(len(loss.levels))]
     rarest = float(np.minimum(loss.levels, 1 - loss.levels).max(axis=1).min())
-    few = max(few, int(8 * size / rarest))
-    sampled = n_rows >= 8 * few and n_rows >= 30_000
-    # A smoothed fit is this close when its gradient is a small share of the sampling noise.
-    tol = 0.1 * np.sqrt(size / n_rows)
-    thetas, steps, theta = [], [], start
+    few = max(pilot_size(objectives), int(8 * size / rarest))
+    few = few if n_rows >= max(8 * few, 30_000) else n_rows
+    pilots: list[Solution] = []
     for k, single in enumerate(singles):
-        theta = start[k] if start.ndim > 1 else theta
-        problem = single.sample(few) if sampled else single
-        closeness = 0.3 * np.sqrt(size / few) if sampled else tol
-        found = anneal(problem, shift_to_levels(problem, theta), controls, 0.3 * closeness)
-        theta = found.theta
-        thetas.append(theta)
-        steps.append(found.convergence.iterations)
-    if not sampled:
-        return np.array(thetas), np.array(steps)
+        theta = start[k] if start.ndim > 1 else pilots[-1].theta if pilots else start
+        problem = single.sample(few) if few < n_rows else single
+        # A smoothed fit is close enough when its gradient is a small share of the sampling noise.
+        tol = (0.1 if few < n_rows else 0.03) * np.sqrt(size / few)
+        pilots.append(anneal(problem, shift_to_levels(problem, theta), controls, tol))
+    if few == n_rows:
+        return pilots
 
+    n_terms, noise = n_rows * loss.n_levels, np.sqrt(size / n_rows)
     widths, inverses = [], []
-    for single, theta in zip(singles, thetas, strict=True):
-        widths.append(near_bandwidth(single, theta, 3 * count, n_terms))
-        wide = near_bandwidth(single, theta, max(few // 5, 30 * size), few)
+    for single, pilot in zip(singles, pilots, strict=True):
+        widths.append(near_bandwidth(single, pilot.theta, 3 * band_size(n_terms, size), n_terms))
+        wide = near_bandwidth(single, pilot.theta, max(few // 5, 30 * size), few)
         curved = single.sample(few).with_loss(_check(single).smoothed(wide))
-        inverses.append(damped_inverse_hessian(curved, curved.evaluate(theta)))
-    bandwidths = np.array(widths)
-    smoothed = objectives.with_loss(loss.smoothed(bandwidths[:, None]))
-    unit = np.array([np.trace(inv @ _metric(objectives)) / size for inv in inverses])
+        inverses.append(damped_inverse_hessian(curved, curved.evaluate(pilot.theta)))
     centres, settled = advance_together(
-        smoothed, np.array(thetas), np.array(inverses), unit=unit, tol=3 * tol, maxiter=8
+        objectives.with_loss(loss.smoothed(np.array(widths)[:, None])),
+        np.array([pilot.theta for pilot in pilots]),
+        np.array(inverses),
+        unit=np.array([np.sum(inverse * _metric(objectives)) / size for inverse in inverses]),
+        tol=0.3 * noise,
+        maxiter=8,
     )
-    for k in np.flatnonzero(~settled):
-        centres[k] = anneal(singles[k], thetas[k], controls, 0.3 * tol).theta
-    return centres, np.array(steps)
+    return [
+        replace(pilot, theta=centre)
+        if done
+        else anneal(single, pilot.theta, controls, 0.03 * noise)
+        for single, pilot, centre, done in zip(singles, pilots, centres, settled, strict=True)
+    ]
 
 
 def _metric(objective: Objective) -> Array:

@@ -16,8 +16,9 @@ from mmstats._solvers.solution import Solution
 from mmstats._solvers.together import advance_together
 from mmstats._typing import Array
 
-# A replicate is solved to this share of a standard error.
-_PRECISION = 1e-4
+# Smooth replicates take one more step once their gradient has fallen this far, which leaves them
+# within about a thousandth of a standard error of their optimum.
+_REDUCTION = 3e-3
 
 
 class Replicator:
@@ -49,7 +50,6 @@ class SmoothReplicator(Replicator):
         super().__init__(objective, theta, solve)
         self._inverse = damped_inverse_hessian(objective, objective.evaluate(theta))
         self._unit = objective.loss.unit(objective.split(theta)[1])
-        self._tol = _PRECISION / np.sqrt(objective.design.total_weight)
         # Short steps keep the replicates of a non-convex loss in the basin of the fit.
         self._longest = np.inf if objective.loss.convex else 0.2
 
@@ -59,7 +59,8 @@ class SmoothReplicator(Replicator):
             starts,
             self._inverse,
             unit=self._unit,
-            tol=self._tol,
+            tol=1e-12,
+            reduction=_REDUCTION,
             maxiter=60,
             longest=self._longest,
         )
@@ -77,9 +78,9 @@ class CheckReplicator(Replicator):
         self._count = int(0.5 * np.sqrt(n_terms * size)) + 4 * size
         self._smoothed = None
         if n_terms > 4 * self._count:
-            width = near_bandwidth(objective, theta, 3 * self._count, n_terms)
+            width = near_bandwidth(objective, theta, int(np.sqrt(n_terms * size)), n_terms)
             self._smoothed = objective.loss.smoothed(width)
-            wide = objective.with_loss(objective.loss.smoothed(2 * width))
+            wide = objective.with_loss(objective.loss.smoothed(3 * width))
             self._inverse = damped_inverse_hessian(wide, wide.evaluate(theta))
         else:
             self._count = n_terms
@@ -87,7 +88,7 @@ class CheckReplicator(Replicator):
     def _together(self, replicates: Objective, starts: Array) -> tuple[Array, Array]:
         if self._smoothed is not None:
             smoothed = replicates.with_loss(self._smoothed)
-            starts, _ = advance_together(smoothed, starts, self._inverse, unit=1, tol=0, maxiter=3)
+            starts, _ = advance_together(smoothed, starts, self._inverse, unit=1, maxiter=3)
         terms = CheckTerms(replicates)
         if replicates.size <= MOST_TOGETHER:
             found = [finish_exactly(terms, starts, self._count, prove_unique=False)]

@@ -16,7 +16,8 @@ def advance_together(
     inverse: Array,
     *,
     unit: float | Array,
-    tol: float,
+    tol: float = 0.0,
+    reduction: float = 0.0,
     maxiter: int,
     longest: float = np.inf,
 ) -> tuple[Array, Array]:
@@ -25,7 +26,8 @@ def advance_together(
     ``starts`` has a row for each objective, near its minimum, and ``inverse`` is an inverse
     Hessian there: one for all, or one each. No values are computed, so there is no descent
     safeguard: a step is capped at ``longest`` (in the metric, over √unit), and the second result
-    says which objectives met ``tol``. The others are the caller's to finish with the MM driver.
+    says which gradients fell to ``tol``, or to ``reduction`` times their typical first size. The
+    others are the caller's to finish with the MM driver.
     """
     thetas, settled = starts.copy(), np.zeros(len(starts), dtype=bool)
     active, current = np.arange(len(starts)), starts
@@ -43,7 +45,7 @@ def advance_together(
                 pairs = [*pairs[-_MEMORY:], (move, change, np.where(useful, 1 / curvature, 0.0))]
             size = np.sqrt(_dot(gradient, _apply(inverse, gradient))[:, 0] / unit)
             if iteration == 0:
-                cap = np.minimum(cap, 3 * size)
+                cap, tol = np.minimum(cap, 3 * size), max(tol, reduction * float(np.median(size)))
             move = _direction(gradient, pairs, inverse)
             length = np.sqrt(np.abs(_dot(move, gradient))[:, 0] / unit)
             move *= np.where(length > cap, cap / length, 1.0)[:, None]

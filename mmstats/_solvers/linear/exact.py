@@ -46,10 +46,11 @@ class Foldable(Protocol):
 
 @dataclass(frozen=True)
 class Optima:
-    """A row, or an entry, for each objective."""
+    """A row, or an entry, for each objective. ``descents`` are the falls in value from the centres."""
 
     thetas: Array
     values: Array
+    descents: Array
     gaps: Array
     unique: Array
     iterations: Array
@@ -57,7 +58,8 @@ class Optima:
     def solution(self, which: int, method: str, tol: float | None = None) -> Solution:
         value, gap = float(self.values[which]), float(self.gaps[which])
         converged = gap <= (tol or GAP_TOLERANCE)
-        record = Convergence(method, converged, int(self.iterations[which]), gap, (value,))
+        history = (value + float(self.descents[which]), value)
+        record = Convergence(method, converged, int(self.iterations[which]), gap, history)
         return Solution(self.thetas[which], value, record, bool(self.unique[which]))
 
 
@@ -79,7 +81,7 @@ def finish_exactly(
     count = count or band_size(objectives.n_terms, size)
     thetas, values, gaps = centres.copy(), np.full(total, np.inf), np.full(total, np.inf)
     unique, iterations = np.ones(total, dtype=bool), np.zeros(total, dtype=int)
-    pending = np.arange(total)
+    pending, descents = np.arange(total), np.zeros(total)
     suspects: list[Array] = []
     for _ in range(_MOST_ROUNDS):
         program = objectives.fold(centres, count, suspects)
@@ -102,6 +104,7 @@ def finish_exactly(
         thetas[improved], values[improved], gaps[improved] = (
             each[better] for each in (found, value, gap)
         )
+        descents[improved] = np.atleast_1d(program.gap(0 * vertex.theta, vertex.duals))[better]
         unique[improved] = np.atleast_1d(vertex.unique)[better]
         # Judged apart from the value, which one wild response could inflate past any wrong sign.
         again = ~solved | (outside > 1e-9 * crossed + objectives.noise)
@@ -112,7 +115,7 @@ def finish_exactly(
         pending, centres = pending[again], centres[again]
         suspects = [earlier[again] for earlier in (*suspects[-2:], found)]
         count *= 2
-    return Optima(thetas, values, gaps, unique, iterations)
+    return Optima(thetas, values, descents, gaps, unique, iterations)
 
 
 def _solve_each(programs: Program, root: Array, prove_unique: bool) -> Vertex:

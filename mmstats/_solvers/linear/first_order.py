@@ -79,9 +79,12 @@ def admm(terms: StackedTerms, maxiter: int | None) -> tuple[Array, list[float]]:
         primal_size = np.sqrt(terms.weights @ miss**2) / scale
         drift = terms.transpose_times(terms.weights * (resid - old)) @ terms.root
         dual_size = rho * np.linalg.norm(drift)
-        if max(primal_size, dual_size) < 1e-4:
+        # ADMM's tail is slow, and the exact finish needs no more than this.
+        if max(primal_size, dual_size) < 1e-3:
             break
-        if iteration % 5 == 4 and max(primal_size, dual_size) > 5 * min(primal_size, dual_size):
+        # A step size that never settles would keep the iterates from converging.
+        adapting = iteration % 5 == 4 and iteration < 100
+        if adapting and max(primal_size, dual_size) > 5 * min(primal_size, dual_size):
             rho *= 2.0 if primal_size > dual_size else 0.5
     return theta, history
 
