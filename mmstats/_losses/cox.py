@@ -13,6 +13,8 @@ from mmstats._losses.coupled import CoupledLoss
 from mmstats._losses.risk_sets import RiskSets
 from mmstats._typing import Array
 
+_LOWEST = -650.0
+
 
 class Hazards:
     """The terms of the partial likelihood at one linear predictor.
@@ -22,8 +24,13 @@ class Hazards:
     """
 
     def __init__(self, sets: RiskSets, block: Block, eta: Array, efron: bool) -> None:
-        self.sets, self.shift = sets, eta.max()
-        self.relative = np.exp(np.maximum(eta - self.shift, -600.0))
+        # Risks are held relative to the highest in their stratum, so that none overflows.
+        self.sets, self.peaks, strata = sets, eta.max(keepdims=True), block.extra.get("strata", 0)
+        if np.ndim(strata):
+            self.peaks = np.full(strata.max() + 1, -np.inf)
+            np.maximum.at(self.peaks, strata, eta)
+        self.log_relative = eta - self.peaks[strata]
+        self.relative = np.exp(np.maximum(self.log_relative, _LOWEST))
         self.risk = block.weigh(self.relative)
         self.event_weights = block.weigh(block.extra["status"])
         mass, failing = sets.failing(self.event_weights), sets.failing(self.risk)
@@ -107,12 +114,12 @@ class CoxLoss(CoupledLoss):
         return self.event_share
 
     def coupled_totals(self, block: Block, eta: Array) -> tuple[float, Array]:
-        if not np.ptp(eta) < 600:
-            # Such risks cannot be held side by side, so a trial step this long is refused.
-            return np.inf, np.zeros(eta.size)
         hazards = self.hazards(block, eta)
-        events = hazards.event_weights
-        value = hazards.mass @ np.log(hazards.totals) - events @ (eta - hazards.shift)
+        events, logs = hazards.event_weights, np.log(hazards.totals)
+        if not logs.min(initial=0.0) > _LOWEST + 50:
+            # A whole risk set has underflowed, so a trial step this long is refused.
+            return np.inf, np.zeros(eta.size)
+        value = hazards.mass @ logs - events @ hazards.log_relative
         return value, hazards.risk * hazards.borne(hazards.jumps) - events
 
     def curvature(self, block: Block, eta: Array) -> Callable[[Array], Array]:

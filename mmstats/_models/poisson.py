@@ -48,7 +48,7 @@ class Poisson(DiscreteModel):
     def _prepare(block: Block) -> Block:
         if (negative := block.y[block.y < 0]).size:
             raise DataError(
-                f"The response of a Poisson model cannot be negative, but it holds {negative[0]:g}. "
+                f"A Poisson response cannot be negative, but it holds {negative[0]:g}. "
                 "If that is a code for a missing value, replace it by NaN."
             )
         offset = total_offset(block.extra.get("offset"), block.extra.get("exposure"))

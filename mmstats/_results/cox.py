@@ -73,11 +73,8 @@ class CoxResults(LikelihoodResults):
         """For each event time: its stratum, itself, and the log cumulative hazard at x = 0."""
         hazards = self._hazards()
         sets = hazards.sets
-        return (
-            sets.strata,
-            sets.times,
-            np.log(sets.running(hazards.by_time(hazards.jumps))) - hazards.shift,
-        )
+        relative = sets.running(hazards.by_time(hazards.jumps))
+        return sets.strata, sets.times, np.log(relative) - hazards.peaks[sets.strata]
 
     @property
     def baseline_survival(self) -> pd.DataFrame:
@@ -95,7 +92,7 @@ class CoxResults(LikelihoodResults):
 
     @property
     def baseline_cumulative_hazard(self) -> list[list[Array]]:
-        """statsmodels' form: for each stratum its event times, and the hazard and survival before them."""
+        """As in statsmodels: by stratum, the event times and the hazard and survival before them."""
         strata, times, log_hazard = self._baseline
         parts = []
         for code in np.unique(strata):
