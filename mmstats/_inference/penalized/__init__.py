@@ -1,0 +1,1 @@
+"""Choosing a penalty's strength, and inference after it."""

@@ -1,0 +1,1 @@
+"""Solvers for a mean loss plus a penalty. They see arrays only."""

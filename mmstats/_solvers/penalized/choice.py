@@ -1,0 +1,85 @@
+"""Which solver serves which loss and penalty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mmstats._losses.base import Loss
+from mmstats._messages import choose
+from mmstats._solvers.penalized.admm import AdmmSolver
+from mmstats._solvers.penalized.coordinate import CoordinateSolver
+from mmstats._solvers.penalized.distance import ProximalDistance
+from mmstats._solvers.penalized.kinked import KinkedSolver
+from mmstats._solvers.penalized.low_rank import RankSolver
+from mmstats._solvers.penalized.problem import Problem, Solver
+from mmstats._solvers.penalized.terms import count_terms
+from mmstats._solvers.penalized.thresholding import ThresholdingSolver
+from mmstats._solvers.smooth import Controls
+from mmstats._solvers.solution import Solution
+from mmstats._typing import Array
+from mmstats.penalties import L0, Fused, Nuclear, Penalty, Rank, Sparse
+from mmstats.penalties._base import Separable
+
+_SMOOTH: dict[str, Callable[[Problem, Separable, Controls], Solver]] = {
+    "auto": CoordinateSolver,
+    "cd": CoordinateSolver,
+    "mm": ThresholdingSolver,
+    "admm": AdmmSolver,
+}
+# With more terms than this, a smoothed fit is a cheaper start than pivoting from nothing.
+_MOST_UNGUIDED_TERMS = 20_000
+
+
+def check_method(method: str, loss: Loss, penalty: Penalty, dependent_rows: bool = False) -> str:
+    """The method that the user spelt, if it serves this loss and penalty."""
+    methods: tuple[str, ...] = (*_SMOOTH, *(() if loss.smooth else ("ip",)))
+    what = f"the {penalty.name} penalty"
+    if isinstance(penalty, L0 | Sparse):
+        methods = ("auto", "swap", "pd")
+    elif isinstance(penalty, Nuclear):
+        methods = ("auto", "admm", "sylvester", "mm", "pd")
+    elif isinstance(penalty, Rank):
+        methods = ("auto", "mm", "sylvester", "pd")
+    elif isinstance(penalty, Fused) and dependent_rows:
+        methods, what = ("auto", "ip"), "a fused penalty with dependent rows or sparse data"
+    elif isinstance(penalty, Fused):
+        methods = (*_SMOOTH, "ip")
+    return choose(f"method, for {what} on this model,", method, methods)
+
+
+def separable_solver(
+    problem: Problem, penalty: Separable, controls: Controls, smoothed: Callable[[], Problem]
+) -> Solver:
+    """``smoothed`` makes the twin on which a first-order method starts a piecewise-linear fit."""
+    if problem.loss.smooth:
+        return _SMOOTH[controls.method](problem, penalty, controls)
+    guide = None
+    large = count_terms(problem.loss, problem.rows.n_rows) > _MOST_UNGUIDED_TERMS
+    if controls.method not in ("auto", "ip") or large:
+        guide = _SMOOTH.get(controls.method, CoordinateSolver)(
+            smoothed(), penalty, replace(controls, maxiter=200)
+        )
+    return KinkedSolver(problem, penalty, controls, guide)
+
+
+class _Annealed:
+    """The proximal distance method, made exact by another solver."""
+
+    def __init__(self, problem: Problem, penalty: Penalty, finish: Solver) -> None:
+        self._distance, self._finish = ProximalDistance(problem, penalty), finish
+
+    def solve(self, level: float, start: Array, tol: float) -> Solution:
+        solution = self._finish.solve(level, self._distance.anneal(level, np.array(start)), tol)
+        return replace(solution, convergence=replace(solution.convergence, method="pd"))
+
+
+def spectral_solver(problem: Problem, penalty: Nuclear | Rank, controls: Controls) -> Solver:
+    if isinstance(penalty, Rank):
+        return RankSolver(problem, penalty, controls)
+    if controls.method == "mm":
+        return ThresholdingSolver(problem, penalty, controls)
+    solver = AdmmSolver(problem, penalty, controls)
+    return _Annealed(problem, penalty, solver) if controls.method == "pd" else solver
