@@ -20,7 +20,8 @@ from mmstats._formula.reader import Reader, select_rows
 from mmstats._formula.spec import FormulaSpec
 from mmstats._formula.survey import Survey
 from mmstats._formula.table import Table
-from mmstats.errors import FormulaError
+from mmstats._messages import warn
+from mmstats.errors import DataWarning, FormulaError
 
 _ONE_NUMBER = Factor()
 
@@ -74,6 +75,13 @@ def design(
     ``rows_held`` is the most rows that will be in memory at once, if not all.
     """
     outcomes, notes = outcome_spec(survey, reader.response, reader.rows)
+    for name in reader.formula.dot:
+        if name.startswith("Unnamed: ") and name in reader.scope.columns:
+            message = (
+                f"'.' took in the column {name!r}, which is how pandas names the row numbers of a "
+                "file. Read the file with index_col=0, or drop that column."
+            )
+            notes += (warn(message, DataWarning),)
     factors = {}
     for key in reader.formula.predictors:
         if key in survey.tallies:

@@ -12,9 +12,9 @@ from mmstats._formula.quoting import DOT, is_plain, quote, unquote
 from mmstats.errors import FormulaError
 
 # Compiled code reaches functions under this prefix, so that a column named C cannot hide C().
-FUNCTION = "_mm_function_"
+FUNCTION = "_mmstats_function_"
 # Every call passes through this hook, which gives stateful transforms their state.
-HOOK = "_mm_hook_"
+HOOK = "_mmstats_hook_"
 
 _MISSING_AWARE = re.compile(
     r"na$|nan|null|fill|shift|interpolate|combine_first|fm(ax|in)|transform"

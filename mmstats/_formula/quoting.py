@@ -8,9 +8,9 @@ import unicodedata
 
 from mmstats.errors import FormulaError
 
-DOT = "_mm_dot_"
+DOT = "_mmstats_dot_"
 
-_QUOTED = re.compile(r"_mm_((?:[0-9a-f]{2})+)_")
+_QUOTED = re.compile(r"_mmstats_((?:[0-9a-f]{2})+)_")
 _TOKEN = re.compile(
     r"""(?P<string>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
       | `(?P<name>[^`]*)`
@@ -25,7 +25,7 @@ _TOKEN = re.compile(
 def is_plain(name: str) -> bool:
     """Whether Python reads ``name`` as a variable of exactly that spelling."""
     if name.isascii():
-        return name.isidentifier() and not keyword.iskeyword(name) and "_mm_" not in name
+        return name.isidentifier() and not keyword.iskeyword(name) and "_mmstats_" not in name
     # Python folds look-alike letters in identifiers: the micro sign becomes a Greek mu.
     return bool(
         name.isidentifier()
@@ -36,12 +36,12 @@ def is_plain(name: str) -> bool:
 
 def quote(name: str) -> str:
     """An identifier that stands for the column ``name``."""
-    return name if is_plain(name) else f"_mm_{name.encode(errors='surrogatepass').hex()}_"
+    return name if is_plain(name) else f"_mmstats_{name.encode(errors='surrogatepass').hex()}_"
 
 
 def unquote(code: str) -> str:
     """``code`` with its columns under their plain names, as tables show them."""
-    if "_mm_" not in code:
+    if "_mmstats_" not in code:
         return code
     return _QUOTED.sub(lambda match: bytes.fromhex(match[1]).decode(errors="replace"), code)
 
@@ -61,7 +61,8 @@ def to_python(formula: str) -> str:
                 raise FormulaError(f"The formula {formula!r} has an empty pair of backticks.")
             return f" {quote(match['name'])} "
         if match.lastgroup == "word":
-            return quote(text) if text.isidentifier() and not text.isascii() else text
+            unusual = not text.isascii() or "_mmstats_" in text
+            return quote(text) if unusual and text.isidentifier() else text
         if match.lastgroup == "stray":
             raise _stray_error(formula, match.start())
         return {"dot": f" {DOT} ", "space": " "}.get(str(match.lastgroup), text)

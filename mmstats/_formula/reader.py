@@ -96,10 +96,12 @@ class Reader:
     def study(self, data: Any) -> Studied:
         """Show the rows that stay to the first transform of each term that is still learning."""
         frame, seen = self._read_stateless(Table.of(data)), {}
+        counts: Any = frame.variables.get(Key("row", "freq_weights"), np.ones(len(frame.table)))
+        counts = counts if frame.usable is None else np.where(frame.usable, counts, 0)
         for term in self.stateful.values():
             try:
                 with np.errstate(all="ignore"):
-                    self.scope.evaluate(term, frame.table, frame.usable)
+                    self.scope.evaluate(term, frame.table, counts)
             except StillLearning as pause:
                 seen[pause.key] = term, pause.count
         return seen

@@ -138,7 +138,7 @@ class Scope:
         return Labels(codes, levels, declared=True, contrast=value.contrast)
 
     def evaluate(self, term: Expression, table: Table, usable: Array | None = None) -> Any:
-        """The term's value as Python computes it."""
+        """The term's value as Python computes it. ``usable`` may count each row's repeats."""
         if term.column is not None:
             return self._value(term.column, term, table)
 
@@ -182,7 +182,7 @@ class Scope:
                     if name in self.columns:
                         as_numbers(table.column(name), repr(name))
                 except DataError as cause:
-                    return DataError(f"Cannot compute {term.label} ({error}). {cause}")
+                    return DataError(f"Cannot compute {term.label}: {cause} (Python: {error})")
         if isinstance(error, AttributeError) and term.label in table:
             return FormulaError(f"Write the column {term.label!r} in backticks: `{term.label}`.")
         reason = getattr(error, "message", error)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy.state import Standardize
+from patsy.state import Center, Standardize
 
 from mmstats._formula.quoting import unquote
 from mmstats._formula.variables import rows_with
@@ -16,6 +17,7 @@ from mmstats._typing import Array
 from mmstats.errors import FormulaError
 
 MARK = "__patsy_stateful_transform__"
+_MOST_REPEATED_ROWS = 20_000_000
 
 
 class StillLearning(FormulaError):
@@ -44,40 +46,35 @@ class Transform:
 
     def finish(self) -> None:
         self._as(self.learner).memorize_finish()
-        # Patsy sums in long doubles, which are slow and differ between platforms.
-        for name, value in self.attributes.items():
-            if isinstance(value, np.ndarray) and value.dtype == np.longdouble:
-                self.attributes[name] = value.astype(float)
         self.learner = None
 
     def on_rows(
-        self, key: tuple[str, int], kind: Any, index: pd.Index, usable: Array
+        self, key: tuple[str, int], kind: Any, index: pd.Index, counts: Array
     ) -> Callable[..., Any]:
-        """The function to call in place of the class ``kind``. It skips rows not ``usable``."""
-        state, learnt = self._as(kind), self.learner is None
+        """The function to call in place of the class ``kind``.
+
+        ``counts`` says how often each row counts: a row with 0 (or False) is skipped.
+        """
+        state = self._as(kind)
 
         def call(*args: Any, **kwargs: Any) -> Any:
-            data = [value for value in (*args, kwargs.get("x")) if _is_per_row(value, len(index))]
-            good, infinite = usable.copy(), np.zeros(len(index), bool)
-            for values in map(np.asarray, data):
+            if not args and "x" in kwargs:
+                args = (kwargs.pop("x"),)
+            per_row = [_is_per_row(value, len(index)) for value in args]
+            good, infinite = counts > 0, np.zeros(len(index), bool)
+            for values in map(np.asarray, itertools.compress(args, per_row)):
                 good &= ~rows_with(pd.isna(values))
                 if values.dtype.kind == "f":
                     infinite |= rows_with(np.isinf(values))
             good &= ~infinite
+            args = tuple(a[good] if cut else a for a, cut in zip(args, per_row, strict=True))
             # Patsy's transforms fail on no rows.
-            if learnt and not good.any():
-                return np.where(infinite, np.inf, np.nan)
-
-            def trimmed(value: Any) -> Any:
-                return value[good] if any(value is column for column in data) else value
-
-            args, kwargs = tuple(map(trimmed, args)), {k: trimmed(v) for k, v in kwargs.items()}
-            if not learnt:
-                if good.any() and kind is Standardize and args:
-                    _memorize_moments(state, args[0])
-                elif good.any():
-                    state.memorize_chunk(*args, **kwargs)
+            if self.learner is not None:
+                if good.any():
+                    _memorize(state, args, kwargs, per_row, counts[good])
                 raise StillLearning(key, int(good.sum()))
+            if not good.any():
+                return np.where(infinite, np.inf, np.nan)
             _check_range(state, args)
             value = state.transform(*args, **kwargs)
             if good.all():
@@ -93,11 +90,36 @@ def _is_per_row(value: Any, n_rows: int) -> bool:
     return isinstance(value, pd.Series | pd.DataFrame | np.ndarray) and value.shape[:1] == (n_rows,)
 
 
-def _memorize_moments(state: Any, x: Any) -> None:
-    """`Standardize.memorize_chunk` without its Python loop over the rows."""
-    values = np.asarray(x, dtype=float).reshape(len(x), -1)
-    seen, count, mean = state.current_n, len(values), values.mean(axis=0)
-    squares = ((values - mean) ** 2).sum(axis=0)
+def _memorize(
+    state: Any, args: tuple[Any, ...], kwargs: dict[str, Any], per_row: list[bool], counts: Array
+) -> None:
+    """Show a transform the rows, as if each were repeated ``counts`` times."""
+    if type(state) in (Center, Standardize) and args:
+        _memorize_moments(state, np.asarray(args[0], float).reshape(len(counts), -1), counts)
+        return
+    if counts.max() > 1 and (kwargs.get("knots") is None or "constraints" in kwargs):
+        if counts.sum() > _MOST_REPEATED_ROWS:
+            raise ValueError(
+                f"the frequency weights stand for more than {_MOST_REPEATED_ROWS:,} rows, too many "
+                "to place knots among. Give knots="
+            )
+        rows = np.repeat(np.arange(len(counts)), np.ceil(counts).astype(np.intp))
+        args = tuple(
+            a.take(rows, axis=0) if cut else a for a, cut in zip(args, per_row, strict=True)
+        )
+    state.memorize_chunk(*args, **kwargs)
+
+
+def _memorize_moments(state: Any, values: Array, counts: Array) -> None:
+    """What Patsy's `center` and `standardize` keep, with weights and without a loop over rows."""
+    weights = counts.astype(float)
+    count, total = float(weights.sum()), (weights * values.T).sum(axis=1)
+    if isinstance(state, Center):
+        state._sum = total if state._sum is None else state._sum + total
+        state._count += count
+        return
+    seen, mean = state.current_n, total / count
+    squares = weights @ (values - mean) ** 2
     if seen:
         gap = mean - state.current_mean
         squares += state.current_M2 + gap**2 * (seen * count / (seen + count))

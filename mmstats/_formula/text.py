@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ _DATE = re.compile(
     r"([ T]\d\d?:\d\d.*)?"
 )
 _NO_VALUE = frozenset(["", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null"])
+_INVISIBLE = re.compile("[\x00\xad\u200b-\u200f\u2060\ufeff]")
 _NEARLY_ALL = 0.7
 _LEVELS_READ = 2000
 
@@ -71,16 +73,23 @@ def could_be_codes(levels: Sequence[Any]) -> bool:
     return all(whole) or (len(levels) <= 10 and 2 * sum(whole) > len(levels))
 
 
+def _as_read(label: str) -> str:
+    if not label.isascii() or not label.isprintable():
+        label = _INVISIBLE.sub("", unicodedata.normalize("NFKC", label))
+    return " ".join(label.casefold().split())
+
+
 def near_duplicates_problem(name: str, levels: Sequence[Any]) -> str | None:
-    """What to tell the user if labels differ only by case or outer spaces; else None."""
+    """What to tell the user if labels read the same but are spelt differently; else None."""
     spellings = collections.defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings[level.strip().casefold()].append(level)
+            spellings[_as_read(level)].append(level)
     clashes = [listed(group) for group in spellings.values() if len(group) > 1]
     if not clashes:
         return None
     return (
-        f"{name} has labels that differ only by case or outer spaces, and they count as separate "
-        f"levels: {'; '.join(clashes[:5])}. Merge them with .str.strip().str.lower()."
+        f"{name} has labels that differ only by case, spaces or unseen characters, and they count "
+        f"as separate levels: {'; '.join(clashes[:5])}. Merge them, as with "
+        ".str.strip().str.lower()."
     )

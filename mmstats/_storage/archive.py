@@ -88,10 +88,15 @@ class Archive:
         if self._text_size > MAX_DOCUMENT_BYTES:
             raise TooLarge(f"its JSON is over {MAX_DOCUMENT_BYTES >> 20} MB, the limit")
         needed = sum(member.file_size for member in members) + _PARSED_GROWTH * self._text_size
-        if needed > (free := limits.available_bytes()):
+        self._needed, self._free = 0, limits.available_bytes()
+        self._reserve(needed)
+
+    def _reserve(self, size: int) -> None:
+        self._needed += size
+        if self._needed > self._free:
             raise TooLarge(
-                f"it unpacks to about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB of memory "
-                "are available"
+                f"it unpacks to about {self._needed / 1e9:,.1f} GB, and {self._free / 1e9:,.1f} GB "
+                "of memory are available"
             )
 
     def document(self) -> Any:
@@ -99,7 +104,10 @@ class Archive:
             return json.loads(stream.read(self._text_size))
 
     def array(self, number: int) -> Array:
-        if number not in self._arrays:
+        if number in self._arrays:
+            # Each further use may be a copy, as the columns of a frame are.
+            self._reserve(self._arrays[number].nbytes)
+        else:
             self._arrays[number] = self._read_array(self._zip.getinfo(_member(number)))
         return self._arrays[number]
 

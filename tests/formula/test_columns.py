@@ -177,6 +177,12 @@ def test_labels_that_differ_by_case_or_spaces(df):
         from_formula("y ~ g", df)
 
 
+@pytest.mark.parametrize("twin", ["Cafe\u0301 A", "Café\xa0A", "Café  A", "\ufeffCafé A"])
+def test_labels_that_only_look_the_same(df, twin):
+    with pytest.warns(DataWarning, match="unseen characters"):
+        from_formula("y ~ g", df.assign(g=df["g"].replace({"a": "Café A", "b": twin})))
+
+
 def test_infinite_values(df):
     df.index = df.index.map("r{}".format)
     df.loc[["r2", "r7"], "x"] = 0

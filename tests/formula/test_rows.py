@@ -124,3 +124,14 @@ def test_bad_new_rows(df):
     ]:
         with pytest.raises(ValueError, match=message):
             spec.build(new)
+
+
+def test_transforms_count_frequency_weights(df):
+    df.loc[3, "k"], df.loc[5, "y"] = 0, np.nan
+    formula = "y ~ center(x) + standardize(z) + bs(w, df=5) + cr(x=z, df=3, constraints='center')"
+    data = from_formula(formula, df, rows={"freq_weights": "k"})
+    expanded = from_formula(formula, df.loc[df.index.repeat(df["k"])])
+    repeated = np.repeat(data.X, data.rows["freq_weights"].astype(int), axis=0)
+    np.testing.assert_allclose(repeated, expanded.X, atol=1e-12)
+    with pytest.raises(ValueError, match="Give knots="):
+        from_formula(formula, df, rows={"freq_weights": df["k"] * 10**9})

@@ -19,7 +19,9 @@ FUZZ = settings(max_examples=300, derandomize=True, deadline=None, database=None
 NAMES = ["my var", "a.b", "größe", "µg", "class", "lambda", "C", "I", "Q", "np", "log", "2x"]
 
 
-@pytest.mark.parametrize("name", [*NAMES, "a+b", "x^2", "it's", "~", "#", "None", "inf", "_mm_41_"])
+@pytest.mark.parametrize(
+    "name", [*NAMES, "a+b", "x^2", "it's", "~", "#", "None", "inf", "_mmstats_41_"]
+)
 def test_awkward_names(df, name):
     formula = "y ~ C(g) + `{0}` + I(np.log(`{0}`) + log(`{0}`))"
     renamed = df.rename(columns={"x": name})
@@ -52,7 +54,7 @@ def test_any_formula_builds_or_is_refused_in_our_words(start, pieces):
         try:
             data = from_formula(start + "".join(pieces), frame, namespace={})
         except (FormulaError, DataError) as error:
-            assert "_mm_" not in str(error)
+            assert "_mmstats_" not in str(error)
         else:
             assert data.X.shape == (len(data.y), len(data.columns))
             assert np.isfinite(data.X).all()

@@ -98,7 +98,7 @@ def test_with_its_rows_a_result_does_everything(kind):
     assert loaded.fittedvalues.equals(result.fittedvalues)
     if kind != "debiased":
         draws = [
-            r.bootstrap(reps=3, seed=1, groups=sample()["firm"]).draws for r in (loaded, result)
+            r.bootstrap(3, "pairs", seed=1, groups=sample()["firm"]).draws for r in (loaded, result)
         ]
         assert_allclose(*draws, rtol=1e-6, atol=1e-9)
 

@@ -27,6 +27,7 @@ def sample(n=150, seed=0):
             "g": g,
             "firm": [f"firm {i % 30}" for i in range(n)],
             "w": rng.uniform(0.5, 2, n),
+            "dose": np.arange(n) % 4,
         }
     )
 
@@ -46,8 +47,8 @@ class Spec:
         return getattr(mmstats, self.function)(formula, data, **self.arguments | arguments)
 
     def fit(self, right, data, entry="fit", options=None, **arguments):
-        """Fit by one of `ENTRIES`. The shape and the constraint need the columns w and z."""
-        right = f"{right} + increasing(w)" if entry == "shape" else right
+        """Fit by one of `ENTRIES`. The shape and the constraint need the columns dose and z."""
+        right = f"{right} + increasing(dose)" if entry == "shape" else right
         return self.fit_model(self.build(right, data, **arguments), entry, options)
 
     def fit_model(self, model, entry, options=None):
