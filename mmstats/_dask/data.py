@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from dask import is_dask_collection
 
-from mmstats._dask.partitions import Partitions, Pieces, as_frame
+from mmstats._dask.partitions import Partitions, Pieces, as_frame, portable
 from mmstats._dask.rows import LazyColumn, PartitionRows, PerRow, Source
 from mmstats._formula import ModelData, Survey
+from mmstats._formula.absent import Absent
 from mmstats._formula.frame import read_per_row
 from mmstats._formula.table import Table
 from mmstats._formula.variables import Labels, sorted_levels
@@ -22,24 +23,6 @@ from mmstats._typing import Array
 from mmstats.errors import DataError
 
 Read = Callable[[Pieces], ModelData]
-
-
-class _OnWorkers:
-    """Stands for an array that is never gathered, and says so to whatever tries to use it."""
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise needs_memory("This")
-
-    __array__ = __len__ = __getitem__ = __matmul__ = __eq__ = __ne__ = _refuse
-    __lt__ = __le__ = __gt__ = __ge__ = _refuse
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        self._refuse()
-
-    def __repr__(self) -> str:
-        return "<rows that stay on the Dask workers>"
 
 
 @dataclass(frozen=True)
@@ -109,7 +92,7 @@ class PartitionedData(ModelData):
         lengths: Sequence[int],
     ) -> PartitionedData:
         """``head`` gives the names and ``survey`` the counts. ``frame`` is the user's data."""
-        away: Any = _OnWorkers()
+        away: Any = Absent(str(needs_memory("This")), NotImplementedError)
         names = [key.name for key in survey.names if key.role == "row"]
         row_bytes = 8 * (len(head.columns) + len(names) + 1)
         source = Source(partitions, partial(_block, read), np.array(lengths), row_bytes)
@@ -147,7 +130,7 @@ class PartitionedData(ModelData):
         partitions = source.partitions.with_collection(key, collection)
         levels = sorted_levels(partitions.reduce(in_use, _union, source.extents()))
         return LazyColumn(
-            key, collection, lambda p: labels(p).codes_in(levels, name), len(levels) - 1
+            key, collection, portable(lambda p: labels(p).codes_in(levels, name)), len(levels) - 1
         )
 
     def label(self, values: PerRow, columns: Any = None) -> Any:

@@ -72,8 +72,8 @@ def from_formula(
     """`mmstats._formula.from_formula` for a Dask DataFrame."""
     if response == "survival":
         raise needs_memory("A survival model")
-    if not hasattr(data, "columns"):
-        raise TypeError(f"data must be a Dask DataFrame, not a Dask {type(data).__name__}.")
+    if not isinstance(getattr(data, "_meta", None), pd.DataFrame):
+        raise TypeError(f"data must be a Dask DataFrame, not a {type(data).__name__}.")
     meta, condition = Table.of(data._meta), Scope()
     reader = Reader(
         formula, meta, response=response, rows=rows, missing=missing, namespace=namespace

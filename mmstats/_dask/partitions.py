@@ -50,7 +50,11 @@ class _Sized(NamedTuple):
     n_bytes: int
 
 
-class Partitions:
+class ClientSide:
+    """What a function may hold, through its design or model, but a worker has no use for."""
+
+
+class Partitions(ClientSide):
     """Dask collections, by name, that are cut into the same rows.
 
     A function of a partition is given a dict of its piece of each. Nothing is kept between
@@ -86,7 +90,7 @@ class Partitions:
 
     def lazily(self, function: Callable[[Pieces], Any], meta: Any) -> Any:
         """A Dask series or frame of the function's values, aligned with the collections."""
-        call = partial(_call_on_pieces, _packed(function), tuple(self._collections))
+        call = partial(_call_on_pieces, portable(function), tuple(self._collections))
         first, *others = self._collections.values()
         return first.map_partitions(
             call, *others, meta=meta, enforce_metadata=False, transform_divisions=False
@@ -166,10 +170,8 @@ def _compute(root: Delayed, leaves: list[Delayed], progress: Progress) -> _Sized
 
 
 class _WithoutData(cloudpickle.Pickler):
-    """A function may hold its design or model, but a worker has no use for their task graphs."""
-
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, Partitions) or hasattr(type(value), "__dask_graph__"):
+        if isinstance(value, ClientSide) or hasattr(type(value), "__dask_graph__"):
             return type(None), ()
         return super().reducer_override(value)
 
@@ -180,12 +182,17 @@ def _packed(function: Callable[..., Any]) -> bytes:
     return file.getvalue()
 
 
+def portable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function in a form that plain pickle takes, even if it is a closure."""
+    return partial(_call, _packed(function))
+
+
 def _call(function: bytes, *arguments: Any) -> Any:
     return pickle.loads(function)(*arguments)
 
 
-def _call_on_pieces(function: bytes, names: tuple[str, ...], *pieces: Any) -> Any:
-    return _call(function, dict(zip(names, pieces, strict=True)))
+def _call_on_pieces(function: Callable[[Pieces], Any], names: tuple[str, ...], *pieces: Any) -> Any:
+    return function(dict(zip(names, pieces, strict=True)))
 
 
 def _sized(value: Any, limit: int) -> _Sized:

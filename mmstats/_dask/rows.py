@@ -9,7 +9,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from mmstats._dask.partitions import Partitions, Pieces, concatenate, gather_limit
+from mmstats._dask.partitions import (
+    ClientSide,
+    Partitions,
+    Pieces,
+    concatenate,
+    gather_limit,
+    portable,
+)
 from mmstats._linalg.matrix import stack_rows
 from mmstats._linalg.rows import Block, MemoryRows, Rows, needs_memory, sample_positions
 from mmstats._typing import Array
@@ -23,7 +30,7 @@ _SAMPLE_SHARE = 8
 
 
 @dataclass(frozen=True)
-class Source:
+class Source(ClientSide):
     """Partitions, how each becomes a block, and how many rows each block has.
 
     ``row_bytes`` is about what a block takes for each row.
@@ -93,7 +100,7 @@ class LazyColumn:
         return self.largest
 
 
-class PartitionRows(Rows):
+class PartitionRows(Rows, ClientSide):
     """Rows on Dask. Transformations are lazy, and run on the small blocks that a pass cuts."""
 
     in_memory = False
@@ -101,6 +108,9 @@ class PartitionRows(Rows):
     def __init__(self, source: Source, steps: tuple[Step, ...] = ()) -> None:
         self.source, self._steps = source, steps
         self.n_rows = int(source.lengths.sum())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_steps": tuple(map(portable, self._steps))}
 
     @cached_property
     def n_columns(self) -> int:  # type: ignore[override]
