@@ -22,7 +22,7 @@ from mmstats._formula.survey import Survey
 from mmstats._formula.table import Table
 from mmstats._formula.variables import as_numbers
 from mmstats._messages import listed
-from mmstats._typing import Array, Matrix
+from mmstats._typing import Matrix
 from mmstats.errors import DataError
 
 _TEXT_MEND = "Code it as dummies, or use a formula."
@@ -199,21 +199,12 @@ def _screen(matrix: Matrix, names: Any, frame: ModelFrame) -> None:
     if is_plainly_finite(matrix if dense else matrix.data):
         return
     if dense:
-        rows, columns = np.nonzero(~np.isfinite(matrix))
-        values = matrix[rows, columns]
+        suspects = np.flatnonzero(~np.isfinite(matrix).all(axis=0))
     else:
-        cells = matrix.tocoo()
-        bad = ~np.isfinite(cells.data)
-        rows, columns, values = cells.row[bad], cells.col[bad], cells.data[bad]
-
-    def marked(chosen: Array) -> Array:
-        return np.bincount(rows[chosen], minlength=matrix.shape[0]) > 0
-
-    for j in np.unique(columns):
+        suspects, matrix = np.unique(matrix.indices[~np.isfinite(matrix.data)]), matrix.tocsc()
+    for j in suspects:
         name = f"Column {j} of exog" if names is None else repr(str(names[j]))
-        frame.drop_missing(marked((columns == j) & np.isnan(values)), name)
-        if (infinite := (columns == j) & np.isinf(values)).any():
-            frame.flag_infinite(marked(infinite), name)
+        frame.screen(matrix[:, j] if dense else matrix[:, [j]].toarray(), name)
 
 
 def response_name(endog: Any) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,8 @@ from mmstats._formula.frame import ModelFrame
 from mmstats._formula.layout import Factor
 from mmstats._formula.matrix import check_size, design_matrix
 from mmstats._formula.outcomes import outcome_fields, outcome_spec
-from mmstats._formula.parse import RESPONSE
+from mmstats._formula.parse import RESPONSE, Formula
+from mmstats._formula.quoting import quote
 from mmstats._formula.reader import Reader, select_rows
 from mmstats._formula.spec import FormulaSpec
 from mmstats._formula.survey import Survey
@@ -75,13 +76,7 @@ def design(
     ``rows_held`` is the most rows that will be in memory at once, if not all.
     """
     outcomes, notes = outcome_spec(survey, reader.response, reader.rows)
-    for name in reader.formula.dot:
-        if name.startswith("Unnamed: ") and name in reader.scope.columns:
-            message = (
-                f"'.' took in the column {name!r}, which is how pandas names the row numbers of a "
-                "file. Read the file with index_col=0, or drop that column."
-            )
-            notes += (warn(message, DataWarning),)
+    notes += tuple(warn(message, DataWarning) for message in _doubtful_terms(reader.formula))
     factors = {}
     for key in reader.formula.predictors:
         if key in survey.tallies:
@@ -122,6 +117,18 @@ def assemble(
         shapes=spec.shapes(frame),
         notes=notes,
     )
+
+
+def _doubtful_terms(formula: Formula) -> Iterator[str]:
+    response = formula.variables[RESPONSE]
+    if (response.code,) in formula.terms:
+        yield f"The response {response.label!r} is also a predictor, so it explains itself."
+    for name in formula.dot:
+        if name.startswith("Unnamed: ") and (quote(name),) in formula.terms:
+            yield (
+                f"'.' took in the column {name!r}, which is how pandas names the row numbers of a "
+                "file. Read the file with index_col=0, or drop that column."
+            )
 
 
 def _checked_options(label: str, order: Any = 0, alpha: Any = None) -> dict[str, Any]:

@@ -50,10 +50,13 @@ class ModelFrame:
         self.variables.update(variables)
         self.names.update(names)
         for key in _not_plainly_complete(variables, len(self.table)):
-            variable = variables[key]
-            self.drop_missing(missing_rows(variable), names[key])
-            if not isinstance(variable, Labels):
-                self.flag_infinite(rows_with(np.isinf(variable)), names[key])
+            self.screen(variables[key], names[key])
+
+    def screen(self, variable: Variable, name: str) -> None:
+        """Drop the variable's missing rows, and remember its infinite ones for `close`."""
+        self.drop_missing(missing_rows(variable), name)
+        if not isinstance(variable, Labels) and (rows := rows_with(np.isinf(variable))).any():
+            self._infinite.append((name, rows))
 
     def add_row_arguments(self, rows: Mapping[str, Any]) -> None:
         """Add weights, offsets and the like, and drop the rows whose weight is zero."""
@@ -85,9 +88,6 @@ class ModelFrame:
         if dropped := self._drop(gaps):
             self.n_missing += dropped
             self.missing_counts[name] = self.missing_counts.get(name, 0) + dropped
-
-    def flag_infinite(self, rows: Array, name: str) -> None:
-        self._infinite.append((name, rows))
 
     def _among_usable(self, rows: Array) -> Array:
         return rows if self.usable is None else rows & self.usable

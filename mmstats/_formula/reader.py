@@ -196,4 +196,10 @@ def _constant(option: Expression, namespace: Mapping[str, Any] | None) -> Any:
     """The value of a shape term's option, which may be one of the caller's variables."""
     nothing = Table.of({})
     wrapped = expression(f"({option.code},)")
-    return Scope.bind([wrapped], nothing, namespace).evaluate(wrapped, nothing)[0]
+    try:
+        scope = Scope.bind([wrapped], nothing, namespace)
+    except FormulaError:
+        raise FormulaError(
+            f"A shape term's option must be a number or one of your variables, not {option.label}."
+        ) from None
+    return scope.evaluate(wrapped, nothing)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -176,6 +177,15 @@ class Scope:
 
     def _explain(self, error: Exception, term: Expression, table: Table) -> ValueError:
         """Blame a column of text or dates if there is one, as Python's own words would not."""
+        if "truth value of" in str(error):
+            return FormulaError(
+                f"Cannot compute {term.label}: and, or, not, if, in, min and max do not work on "
+                "columns. Write (a > 0) & (b > 0), |, ~, np.where, .isin(), np.minimum or np.maximum."
+            )
+        if isinstance(error, TypeError) and re.fullmatch(
+            r"(np\.)?log\(.*, (base=)?\d+\)", term.code
+        ):
+            return FormulaError(f"{term.label}: log() takes no base. Write np.log10 or np.log2.")
         if isinstance(error, TypeError | ValueError) and not term.is_categorical:
             for name in term.names:
                 try:

@@ -129,6 +129,11 @@ class FormulaSpec(DesignSpec):
         for term in terms.values():
             if term.column is not None and term.column not in self.scope.columns:
                 return self._with_column(term.column, table)._read(table)
+            if "Q" not in term.functions and self.scope.columns.keys().isdisjoint(term.names):
+                raise DataError(
+                    f"The term {term.label} uses no column of the data, so it has no value for "
+                    "new rows. Write the formula with the names of columns alone."
+                )
         kinds: dict[Key, Kind] = {
             key: "numeric" if self.factors[key].levels is None else "labels" for key in terms
         }

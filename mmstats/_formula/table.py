@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -149,7 +150,9 @@ class Table:
         try:
             return self.take(pd.Series(np.arange(len(self)), self.index).loc[chosen].to_numpy())
         except (KeyError, TypeError) as error:
-            raise DataError(f"subset has labels that the data's index lacks: {error}") from None
+            raise DataError(
+                f"subset has labels that the data's index lacks: {error!s:.200}"
+            ) from None
 
 
 def is_sequence(value: Any) -> bool:
@@ -202,6 +205,8 @@ class _ForeignColumns:
 
         if type(data).__module__.startswith("polars") and hasattr(data, "collect"):
             data = data.collect()
+        elif type(data).__module__.startswith("pyarrow") and type(data).__name__ == "RecordBatch":
+            data = sys.modules["pyarrow"].Table.from_batches([data])
         if not isinstance(nw.from_native(data, pass_through=True), nw.DataFrame):
             raise TypeError(
                 "data must be a pandas DataFrame, a dict of arrays, or a Polars or Arrow table, "

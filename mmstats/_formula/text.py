@@ -18,10 +18,12 @@ _WHOLE = re.compile(r"[-+]?\d+")
 _NUMERAL = re.compile(
     r"[-+−–(<>]?\s*[$€£¥]?\s*[-−]?[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?\s*[%$€£¥]?[)-]?"
 )
+_WITH_UNIT = re.compile(r"(USD|EUR|GBP|CHF|JPY) ?-?\d[\d.,]*|-?\d[\d.,]* [A-Za-z°µ/²³]{1,5}")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})"
-    r"|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})"
-    r"([ T]\d\d?:\d\d.*)?"
+    rf"|\d\d?[- ]?{_MONTH}[- ]?\d\d(\d\d)?|{_MONTH} \d\d?, \d{{4}})([ T]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
 )
 _NO_VALUE = frozenset(["", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "null"])
 _INVISIBLE = re.compile("[\x00\xad\u200b-\u200f\u2060\ufeff]")
@@ -34,6 +36,7 @@ def _texts(levels: Sequence[Any], counts: Array) -> tuple[list[str], Array]:
     used = np.flatnonzero(counts)
     sample = used[:: 1 + len(used) // _LEVELS_READ].tolist()
     kept: list[int] = [j for j in sample if str(levels[j]).strip().lower() not in _NO_VALUE]
+    kept = [j for j in kept if not isinstance(levels[j], tuple)]
     return [str(levels[j]).strip() for j in kept], counts[kept]
 
 
@@ -50,7 +53,9 @@ def numerals_problem(name: str, levels: Sequence[Any], counts: Array) -> str | N
             f"{name} holds dates as text, such as {listed(texts[:3])}. Convert them with "
             "pandas.to_datetime and then to a number, as with .dt.year."
         )
-    if not _nearly_all(_NUMERAL, texts, weights):
+    # A few values with a unit, such as "10 mg" and "20 mg", are labels.
+    measured = len(texts) > 20 and _nearly_all(_WITH_UNIT, texts, weights)
+    if not measured and not _nearly_all(_NUMERAL, texts, weights):
         return None
     used = [levels[j] for j in np.flatnonzero(counts)]
     odd = [level for level in used if not _PLAIN.fullmatch(str(level).strip())]

@@ -33,6 +33,13 @@ class DataWithoutRows(ModelData):
         return f"<data of {len(self.columns)} columns, without their rows>"
 
 
+def check_has_rows(data: ModelData) -> None:
+    if isinstance(data, DataWithoutRows):
+        raise ValueError(_NEEDS_ROWS)
+    if type(data) is not ModelData:
+        raise needs_memory("keep_data=True", "Save without it.")
+
+
 def data_state(data: ModelData, keep_rows: bool) -> dict[str, Any]:
     state = {name: getattr(data, name) for name in _OTHER_FIELDS}
     state["shapes"] = [dict(vars(shape)) for shape in data.shapes]
@@ -42,10 +49,6 @@ def data_state(data: ModelData, keep_rows: bool) -> dict[str, Any]:
             shape["values"] = (NO_ROWS,) * len(shape["values"])
             shape["by_codes"] = shape["by"] and NO_ROWS
         return state
-    if isinstance(data, DataWithoutRows):
-        raise ValueError(_NEEDS_ROWS)
-    if type(data) is not ModelData:
-        raise needs_memory("keep_data=True", "Save without it.")
     return state | {"y": data.y, "X": data.X, "index": data.index, "table": _columns(data)}
 
 

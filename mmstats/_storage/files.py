@@ -10,6 +10,7 @@ from typing import IO, Any
 
 from mmstats._messages import strict_keywords
 from mmstats._storage import archive
+from mmstats._storage.data import check_has_rows
 from mmstats._storage.objects import Reader, Writer
 from mmstats.errors import DataError
 
@@ -22,6 +23,8 @@ class _Newer(Exception):
 
 
 def save(result: Any, path: str | PathLike[str] | IO[bytes], keep_data: bool = False) -> None:
+    if keep_data:
+        check_has_rows(result.model.data)
     writer = Writer(keep_data)
     try:
         root = writer.encode(result)

@@ -90,6 +90,7 @@ def test_missing_values_can_be_refused(df, missing):
         lambda df: dict(df.items()),
         lambda df: df.convert_dtypes(),
         lambda df: pa.Table.from_pandas(df),
+        lambda df: pa.RecordBatch.from_pandas(df),
         lambda df: pa.Table.from_pandas(df).to_pandas(types_mapper=pd.ArrowDtype),
         lambda df: pl.from_pandas(df).cast({"h": pl.Enum(["lo", "hi"]), "g": pl.Categorical}),
         lambda df: pl.from_pandas(df).cast({"h": pl.Enum(["lo", "hi"])}).lazy(),
@@ -147,6 +148,7 @@ def test_powers_of_narrow_types_do_not_overflow(df, dtype):
         (lambda v: f"{v:.2f}".replace(".", ","), r"\d,\d\d"),
         (lambda v: f"{v * 10:.0f} %", r"\d %"),
         (lambda v: f"{v * 1000:_.0f}".replace("_", " "), r"\d \d{3}"),
+        (lambda v: f"{v:.1f} kg", r"\d kg"),
         (lambda v: f"${v:.2f}", r"\$\d"),
         (lambda v: "n/a" if v > 4.8 else f"{v:.3f}", "n/a"),
         (lambda v: "refused" if v > 4.8 else v, "refused"),
@@ -210,7 +212,13 @@ DAYS = pd.date_range("2020-01-01", periods=120)
 
 @pytest.mark.parametrize(
     "dates",
-    [DAYS, DAYS.tz_localize("UTC"), DAYS.date, DAYS.to_period("D"), DAYS.strftime("%d.%m.%Y")],
+    [
+        DAYS,
+        DAYS.tz_localize("UTC"),
+        DAYS.date,
+        DAYS.to_period("D"),
+        *map(DAYS.strftime, ["%d.%m.%Y", "%B %d, %Y", "%d%b%Y"]),
+    ],
 )
 def test_dates_are_refused(df, dates):
     with pytest.raises(DataError, match=r"'day' holds dates.*\.dt\.year"):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mmstats._formula import from_formula
-from mmstats.errors import DataError, FormulaError
+from mmstats.errors import DataError, DataWarning, FormulaError
 
 FUZZ = settings(max_examples=300, derandomize=True, deadline=None, database=None)
 NAMES = ["my var", "a.b", "größe", "µg", "class", "lambda", "C", "I", "Q", "np", "log", "2x"]
@@ -107,6 +107,9 @@ def test_two_thousand_terms():
         ("y ~ log(.)", "term of its own"),
         ("y ~ C(g, Treatment('d'))", "reference level 'd'.*'a', 'b', 'c'"),
         ("y ~ C(g, 'a')", r"Treatment\('level'\)"),
+        ("y ~ I(x > 2 and z > 0)", r"\(a > 0\) & \(b > 0\)"),
+        ("y ~ log(x, 10)", "np.log10"),
+        ("y ~ tv(x, alpha=z)", "option must be a number"),
         ("y ~ bs(x)", "df or knots"),
         ("Surv(x, b) ~ z", "phreg or aft"),
         ("Surv(x) ~ z", r"Surv\(time, event\)"),
@@ -146,6 +149,13 @@ def test_the_callers_functions_and_variables(df):
     assert data.spec.build({"extra": [7.0]}).X.tolist() == [[1, 7]]
     with pytest.raises(DataError, match="took 'extra' from your variables"):
         data.spec.build(df)
+
+
+def test_terms_that_reach_past_the_data(df):
+    with pytest.raises(DataError, match=r"df\.x uses no column of the data"):
+        from_formula("y ~ df.x", df).spec.build(df.assign(x=0))
+    with pytest.warns(DataWarning, match="'y' is also a predictor"):
+        from_formula("y ~ x + y", df)
 
 
 def test_survival_responses(df):
