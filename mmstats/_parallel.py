@@ -8,6 +8,12 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
+def is_dask(data: Any) -> bool:
+    """Whether the data are, or are a dict of, Dask collections. It does not import Dask."""
+    members = data.values() if isinstance(data, dict) else (data,)
+    return any(type(each).__module__.partition(".")[0] == "dask" for each in members)
+
+
 def in_parallel(
     task: Callable[..., T], arguments: Iterable[tuple[Any, ...]], n_jobs: int
 ) -> Iterator[T]:

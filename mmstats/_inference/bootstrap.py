@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from mmstats._inference.fit import Fit
 from mmstats._inference.schemes import Scheme
 from mmstats._linalg.matrix import gram
 from mmstats._linalg.rows import Block
+from mmstats._losses.coupled import centred
 from mmstats._parallel import in_parallel
 from mmstats._progress import progress_bar
 from mmstats._solvers.linear.exact import band_size
@@ -97,7 +98,11 @@ def _unidentified(replicates: Objective, to_params: Array) -> Array:
     design, block = replicates.design, replicates.design.rows.whole()
     assert block.weights is not None
     Z, width = block.X @ design.root, design.n_columns
-    if width <= 12:
+    if not replicates.loss.separable:
+        # A survival loss sees no constant, so a level that is lost leaves its column constant.
+        each = (replace(block, X=Z, weights=weights) for weights in block.weights)
+        grams = np.array([gram(centred(one), one.weights) for one in each])
+    elif width <= 12:
         grams = block.weights @ (Z[:, :, None] * Z[:, None, :]).reshape(len(Z), -1)
     else:
         grams = np.array([gram(Z, weights) for weights in block.weights])

@@ -15,16 +15,26 @@ def dense(X: Matrix) -> Array:
     return X.toarray() if is_sparse(X) else X
 
 
+def _is_quicker_one_by_one(X: Matrix, vectors: Array) -> bool:
+    """BLAS repacks X for a matrix product, which a few vectors do not repay while X is in cache."""
+    few = vectors.ndim == 2 and len(vectors) <= 4
+    return few and not is_sparse(X) and X.shape[1] >= 16 and X.size <= 1 << 20
+
+
 def times(X: Matrix, coefs: Array) -> Array:
     """``X @ b`` for each b along the last axis: (..., p) gives (..., n)."""
     if coefs.ndim == 1:
         return X @ coefs
+    if _is_quicker_one_by_one(X, coefs):
+        return (X @ coefs[:, :, None])[..., 0]
     flat = coefs.reshape(-1, coefs.shape[-1])
     return (flat @ X.T).reshape(*coefs.shape[:-1], X.shape[0])
 
 
 def transpose_times(X: Matrix, values: Array) -> Array:
     """``X.T @ r`` for each r along the last axis: (..., n) gives (..., p)."""
+    if _is_quicker_one_by_one(X, values):
+        return (values[:, None] @ X)[:, 0]
     if values.ndim <= 2:
         return values @ X
     return (values.reshape(-1, values.shape[-1]) @ X).reshape(*values.shape[:-1], X.shape[1])
@@ -73,8 +83,23 @@ def append_columns(X: Matrix, columns: Array) -> Matrix:
 
 def squared_row_norms(X: Matrix, root: Array) -> Array:
     """The squared length of each row of ``X @ root``."""
+    if is_sparse(X) and X.shape[0] > len(root) >= 10 * np.diff(X.indptr).max():
+        return _sparse_quadratic_forms(X, root @ root.T)
     mapped = X @ root
     return np.einsum("ij,ij->i", mapped, mapped)
+
+
+def _sparse_quadratic_forms(X: Matrix, matrix: Array) -> Array:
+    """xᵀ matrix x for each row, from the pairs of its few non-zero entries."""
+    lengths = np.diff(X.indptr)
+    slots = np.arange(lengths.max())[:, None]
+    places = np.minimum(X.indptr[:-1] + slots, X.nnz - 1)
+    values, columns = X.data[places] * (slots < lengths), X.indices[places].astype(np.intp)
+    forms = np.zeros(X.shape[0])
+    for j, starts in enumerate(columns * len(matrix)):
+        for k in range(j + 1):
+            forms += (2 - (j == k)) * values[j] * values[k] * matrix.take(starts + columns[k])
+    return forms.clip(0)
 
 
 def inverse_root(matrix: Array) -> Array:

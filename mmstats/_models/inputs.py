@@ -13,13 +13,14 @@ from mmstats import _formula
 from mmstats._formula import ModelData
 from mmstats._linalg.design import Design
 from mmstats._linalg.rows import Block, MemoryRows, Rows
+from mmstats._parallel import is_dask
 from mmstats._typing import Array
 from mmstats.errors import DataError
 
 
 def reader(*data: Any) -> Any:
     """The layer that reads this kind of data: it has ``from_formula`` and ``from_arrays``."""
-    if any(hasattr(type(each), "__dask_graph__") for each in data):
+    if any(map(is_dask, data)):
         return import_module("mmstats._dask")
     return _formula
 

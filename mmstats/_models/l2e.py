@@ -14,7 +14,7 @@ from mmstats._inference.covariance import (
     undefined,
 )
 from mmstats._inference.fit import Fit
-from mmstats._losses.l2e import L2ELoss
+from mmstats._losses.l2e import DEGENERATE_SHARE, L2ELoss
 from mmstats._messages import choose, warn
 from mmstats._models.base import Model
 from mmstats._results.l2e import L2EResults
@@ -78,8 +78,10 @@ class L2E(Model):
         for coefs in (found.coefs, objective.least_squares()[:-1], *found.rivals):
             solution = self._solve(objective, with_precision(objective, coefs), Controls())
             point = objective.evaluate(solution.theta)
-            apart = (objective.reach(point, each.theta - solution.theta) for each in minima)
-            if solution.convergence.converged and min(apart) > 1e-4:
+            apart = objective.reach(
+                point, np.array([each.theta for each in minima]) - solution.theta
+            )
+            if solution.convergence.converged and apart.min() > 1e-4:
                 minima.append(solution)
         return minima
 
@@ -96,7 +98,8 @@ class L2E(Model):
 
     def _diagnose(self, fit: Fit) -> tuple[Fit, tuple[str, ...]]:
         if not is_degenerate(fit.solution):
-            return super()._diagnose(fit)
+            fit, notes = super()._diagnose(fit)
+            return fit, notes + self._tied_response_note(fit)
         predictor, theta = fit.objective.predictor, fit.theta
         on_plane = fit.objective.design.rows.sum(
             lambda block: block.total(
@@ -110,3 +113,16 @@ class L2E(Model):
             "rlm() or quantreg() suit such data."
         )
         return fit, (warn(message, DegenerateFitWarning),)
+
+    def _tied_response_note(self, fit: Fit) -> tuple[str, ...]:
+        block = fit.objective.design.rows.sample(100_000)
+        values, codes = np.unique(block.y, return_inverse=True)
+        share = np.bincount(codes, block.weights).max() / block.total_weight()
+        if share <= DEGENERATE_SHARE or values.size == len(block):
+            return ()
+        message = (
+            f"{share:.0%} of the rows have the same {self.data.response_name!r}, so the L2E loss has "
+            "no lower bound, and this local minimum may mean little. A discrete response suits "
+            "quantreg(), poisson() or logit() better."
+        )
+        return (warn(message, DegenerateFitWarning),)

@@ -121,8 +121,10 @@ class Estimates:
     @property
     def _df_inference(self) -> float | None:
         """The degrees of freedom of t and F; None for the normal and chi-squared."""
-        if not self.use_t:
-            return None
+        return self._df_denominator if self.use_t else None
+
+    @property
+    def _df_denominator(self) -> float:
         options = self._cov_options
         if self._draws is not None and self._draws.n_groups:
             return self._draws.n_groups - 1

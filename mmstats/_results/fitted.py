@@ -12,8 +12,9 @@ import pandas as pd
 from mmstats._formula import NewRows
 from mmstats._inference.margins import Link, elementwise
 from mmstats._linalg.matrix import dense, times
-from mmstats._linalg.rows import Block, Rows
+from mmstats._linalg.rows import Block, Rows, needs_memory
 from mmstats._messages import strict_keywords
+from mmstats._parallel import is_dask
 from mmstats._results.estimates import Estimates
 from mmstats._results.prediction import Prediction
 from mmstats._typing import Array, Matrix
@@ -31,7 +32,7 @@ def lazy_on_dask(predict: _Predict) -> _Predict:
 
     @wraps(predict)
     def dispatch(self: Any, exog: Any = None, *arguments: Any, **options: Any) -> Any:
-        if not hasattr(type(exog), "__dask_graph__"):
+        if not is_dask(exog):
             return predict(self, exog, *arguments, **options)
         from mmstats._dask import map_frame
 
@@ -111,6 +112,8 @@ class Fitted(Estimates):
         return self._labelled(values, self._outputs or None)
 
     def _new_rows(self, new: Any) -> NewRows:
+        if is_dask(new):
+            raise needs_memory("This", "predict() stays lazy.")
         return self._about.spec.build(new)
 
     def _predictors(self, new: Any, offset: Array | float = 0.0) -> tuple[Matrix, Array, pd.Index]:

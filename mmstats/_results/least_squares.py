@@ -111,9 +111,7 @@ class LeastSquaresResults(ResidualResults):
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`."""
-        clusters = min(self._cov_options.n_groups, default=0)
-        denominator = self._df_inference or (clusters - 1 if clusters else self.df_resid)
-        return chi2_tail(*self._overall_test(), denominator)
+        return chi2_tail(*self._overall_test(), self._df_denominator)
 
     def _classical_lr(self, full: float, restricted: float) -> float | None:
         return self.nobs * math.log(restricted / full) if self.cov_type == "nonrobust" else None

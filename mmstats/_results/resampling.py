@@ -83,7 +83,7 @@ def failure_note(failed: int, reps: int) -> tuple[str, ...]:
     if not failed:
         return ()
     message = (
-        f"{failed} of {reps} replicates failed: they have no finite optimum near the fit, or "
+        f"{failed} of {reps} replicates failed: they have no optimum in the basin of the fit, or "
         "did not converge. They are NaN in draws, and the inference comes from the rest."
     )
     return (warn(message, InferenceWarning),)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mmstats._linalg.distance import robust_distance
 from mmstats._linalg.order import NORMAL_MAD
-from mmstats._linalg.rows import Block
+from mmstats._linalg.rows import Block, needs_memory
 from mmstats._linalg.selection import median_over
 from mmstats._messages import strict_keywords
 from mmstats._results.base import Results
@@ -96,14 +96,23 @@ class ResidualResults(Results):
 
     def _diagnostics(self, threshold: float = -1.0) -> pd.DataFrame:
         """The columns of `outliers`, in the order of the data; by default for all rows."""
+        if threshold < 0 and not self._rows.in_memory:
+            raise needs_memory("A plot of every row", "outliers() gathers the flagged rows alone.")
         rows, residuals, standardized = self._rows, self._residuals, self._standardized
-        distance = robust_distance(rows.sample(max(10_000, 10 * rows.n_columns)).X)
+        # Powers and products of a variable lie on a curve, which would look like leverage.
+        primary = np.array(self._about.spec.primary_columns(rows.n_columns), dtype=np.intp)
+        distance = robust_distance(rows.sample(max(10_000, 10 * primary.size)).X[:, primary])
 
         def flagged(block: Block) -> Array:
             z = standardized(block)
             far = np.flatnonzero(np.abs(z) > threshold)
             return np.array(
-                [block.start + far, residuals(block)[far], z[far], distance(block.X[far])]
+                [
+                    block.start + far,
+                    residuals(block)[far],
+                    z[far],
+                    distance(block.X[far][:, primary]),
+                ]
             )
 
         positions, resid, z, distances = np.hstack(rows.map(flagged))

@@ -24,9 +24,7 @@ def _equalities(result: Estimates, given: Any) -> Restrictions:
 
 
 def _denominator(result: Estimates, use_t: bool | None) -> float | None:
-    if use_t is None or use_t == result.use_t:
-        return result._df_inference
-    return result.df_resid if use_t else None
+    return result._df_denominator if (result.use_t if use_t is None else use_t) else None
 
 
 def joint(result: Estimates, matrix: Array, values: Array | float = 0.0) -> tuple[float, int]:

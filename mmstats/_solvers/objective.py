@@ -160,10 +160,11 @@ class Objective:
         squared = point.gradient @ self.precondition(point, point.gradient)
         return float(np.sqrt(max(squared, 0.0) / self.loss.unit(point.theta[self.n_coefs :])))
 
-    def reach(self, point: Point, step: Array) -> float:
-        """A step's length in the MM metric: about 1 when it moves the fit by a residual scale."""
+    def reach(self, point: Point, step: Array) -> Array:
+        """Each step's length in the MM metric: about 1 if it moves the fit by a residual scale."""
         coefs, aux_part = self.split(step)
         aux = point.theta[self.n_coefs :]
-        squared = np.max(self.loss.bound(aux)) * np.sum((coefs @ self.design.gram) * coefs)
-        squared += self.loss.safe_aux_curvature(aux, point.aux_curvature) @ aux_part**2
-        return float(np.sqrt(max(squared, 0.0) / self.loss.unit(aux)))
+        moved = ((coefs @ self.design.gram) * coefs).reshape(*step.shape[:-1], self.n_coefs)
+        squared = np.max(self.loss.bound(aux)) * moved.sum(axis=-1)
+        squared += aux_part**2 @ self.loss.safe_aux_curvature(aux, point.aux_curvature)
+        return np.sqrt(np.abs(squared) / self.loss.unit(aux))

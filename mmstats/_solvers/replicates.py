@@ -27,7 +27,7 @@ class Replicator:
     def __init__(
         self, objective: Objective, theta: Array, solve: Callable[[Objective, Array], Solution]
     ) -> None:
-        self._theta, self._solve = theta, solve
+        self._objective, self._theta, self._solve = objective, theta, solve
 
     def __call__(self, replicates: Objective, count: int) -> Array:
         """A theta for each replicate; NaN for one that has no minimum near the fit's."""
@@ -35,7 +35,18 @@ class Replicator:
         for which in np.flatnonzero(~settled):
             solution = self._solve(replicates.replicates(int(which)), self._theta)
             thetas[which] = solution.theta if solution.convergence.converged else np.nan
+        if replicates.size and not replicates.loss.convex:
+            thetas[self._strays(thetas)] = np.nan
         return thetas
+
+    def _strays(self, thetas: Array) -> list[int]:
+        """The far replicates from which the fit's own objective descends to another minimum."""
+        objective, point = self._objective, self._objective.evaluate(self._theta)
+        reach = objective.reach(point, thetas - self._theta)
+        known = reach[~np.isnan(reach)]
+        far = np.flatnonzero(reach > max(0.5, 2 * np.median(known))) if known.size else []
+        returned = ((at, self._solve(objective, thetas[at]).theta - self._theta) for at in far)
+        return [at for at, miss in returned if objective.reach(point, miss) > 1e-3]
 
     def _together(self, replicates: Objective, starts: Array) -> tuple[Array, Array]:
         return starts, np.zeros(len(starts), dtype=bool)

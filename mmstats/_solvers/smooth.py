@@ -49,7 +49,7 @@ class FixedCurvature:
     def limit(self, point: Point, step: Array) -> Array:
         if self.objective.loss.convex:
             return step
-        return step / max(2 * self.objective.reach(point, step), 1.0)
+        return step / max(2 * float(self.objective.reach(point, step)), 1.0)
 
 
 class FrozenCurvature(FixedCurvature):

@@ -46,7 +46,7 @@ class Foldable(Protocol):
 
 @dataclass(frozen=True)
 class Optima:
-    """A row, or an entry, for each objective. ``descents`` are the falls in value from the centres."""
+    """A row, or an entry, for each objective. ``descents`` are measured from the centres."""
 
     thetas: Array
     values: Array
