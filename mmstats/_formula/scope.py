@@ -180,7 +180,7 @@ class Scope:
         if "truth value of" in str(error):
             return FormulaError(
                 f"Cannot compute {term.label}: and, or, not, if, in, min and max do not work on "
-                "columns. Write (a > 0) & (b > 0), |, ~, np.where, .isin(), np.minimum or np.maximum."
+                "columns. Write (a > 0) & (b > 0), |, ~, np.where, .isin() or np.maximum."
             )
         if isinstance(error, TypeError) and re.fullmatch(
             r"(np\.)?log\(.*, (base=)?\d+\)", term.code

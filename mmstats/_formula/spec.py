@@ -51,6 +51,10 @@ class DesignSpec(abc.ABC):
     def variables(self, data: ModelData) -> pd.DataFrame:
         """The variables behind the design of ``data``, which `build` accepts."""
 
+    def primary_columns(self, n_columns: int) -> list[int]:
+        """The design's columns that each measure a numeric variable of their own."""
+        return list(range(n_columns))
+
     def to_json(self) -> dict[str, Any]:
         """The recipe as plain data. The caller's functions are kept by name only."""
         from mmstats._formula.serialize import spec_to_json
@@ -87,6 +91,20 @@ class FormulaSpec(DesignSpec):
         """The data's columns that the right-hand side uses."""
         used = (name for term in self.formula.predictors.values() for name in term.names)
         return [name for name in dict.fromkeys(used) if name in self.scope.columns]
+
+    def primary_columns(self, n_columns: int) -> list[int]:
+        """Leaves out factors, interactions, x**2 beside x, and all but one column of a basis."""
+        parts = [block.parts[0] for block in self.layout.blocks if len(block.parts) == 1]
+        terms = [self.formula.variables[p.key] for p in parts if p.factor.levels is None]
+        columns: list[int] = []
+        seen: set[str] = set()
+        for term in sorted(terms, key=lambda term: term.column is None):
+            used = {name for name in term.names if name in self.scope.columns} or {term.code}
+            if new := used - seen:
+                count = None if term.column else len(new)
+                columns += self.layout.terms.get(term.label, ())[:count]
+                seen |= new
+        return sorted(columns)
 
     def variables(self, data: ModelData) -> pd.DataFrame:
         columns = {name: data.table.column(name) for name in self.scope.columns}

@@ -196,3 +196,9 @@ def test_drop_cols_and_own_constant(df):
     assert from_formula("y ~ 0 + x + one", df.assign(one=1)).intercept == 1
     with pytest.raises(FormulaError, match="drop_cols has 'xx'"):
         from_formula("y ~ x", df, drop_cols=["xx"])
+
+
+def test_primary_columns(df):
+    data = from_formula("y ~ I(x**2) + x*z + g + bs(w, df=4) + log(k)", df)
+    primary = [data.columns[j] for j in data.spec.primary_columns(len(data.columns))]
+    assert primary == ["x", "z", "bs(w, df=4)[0]", "log(k)"]
