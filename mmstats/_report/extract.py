@@ -45,8 +45,16 @@ def named_results(results: Any, names: Any = None) -> list[tuple[str, Any]]:
 
 
 def response_name(result: Any) -> str:
+    if hasattr(result, "_about"):
+        return result._about.response
     name = getattr(getattr(result, "model", None), "endog_names", None)
     return name if isinstance(name, str) else ""
+
+
+def converged(result: Any) -> bool:
+    if hasattr(result, "convergence"):
+        return result.convergence.converged
+    return bool(getattr(result, "converged", True))
 
 
 def equations(result: Any, alpha: float = 0.05) -> list[Equation]:
@@ -55,7 +63,7 @@ def equations(result: Any, alpha: float = 0.05) -> list[Equation]:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha}.")
     if hasattr(result, "_footer"):
         return _our_equations(result, alpha)
-    if hasattr(type(result), "params") or hasattr(result, "params"):
+    if hasattr(result, "params") and hasattr(result, "model"):
         return _statsmodels_equations(result, alpha)
     mend = " Call its fit() first." if hasattr(result, "fit") else ""
     raise TypeError(
@@ -73,14 +81,13 @@ def _our_equations(result: Any, alpha: float) -> list[Equation]:
         footer = result._footer()
         outcomes = tidy.groupby("outcome", sort=False, observed=True)
         return [Equation(str(outcome), indexed(rows), footer) for outcome, rows in outcomes]
-    if "q" in tidy and isinstance(result.params, pd.DataFrame):
+    if "q" in tidy and len(tidy):
+        parted = hasattr(result, "__getitem__")
         return [
-            Equation(f"q = {q:g}", indexed(rows), result[q]._footer())
+            Equation(f"q = {q:g}", indexed(rows), (result[q] if parted else result)._footer())
             for q, rows in tidy.groupby("q", sort=False)
         ]
-    single_quantile = "q" in tidy and tidy["q"].nunique(dropna=False) == 1
-    label = f"q = {tidy['q'].iloc[0]:g}" if single_quantile else ""
-    return [Equation(label, indexed(tidy), result._footer())]
+    return [Equation("", indexed(tidy), result._footer())]
 
 
 def _statsmodels_equations(result: Any, alpha: float) -> list[Equation]:

@@ -21,7 +21,7 @@ from mmstats._report.grid import (
 from mmstats._report.printable import Printable
 
 _WIDTH = 78
-_ESTIMATES = ("coef", "dy/dx", "dy/ex", "ey/dx", "ey/ex")
+_ESTIMATES = ("coef", "dy/dx", "d(lny)/dx", "dy/d(lnx)", "d(lny)/d(lnx)")
 
 
 class SummaryTable(Printable):

@@ -2,45 +2,30 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import groupby
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from mmstats._messages import choose, did_you_mean, listed, strict_keywords
-from mmstats._report.extract import Equation, equations, named_results, response_name
+from mmstats._messages import choose, listed, strict_keywords
+from mmstats._report import table_rows
+from mmstats._report.extract import Equation, equations, named_results
 from mmstats._report.grid import (
-    Cell,
     Grid,
     Page,
-    Row,
-    format_number,
-    format_pvalue,
     one_line,
-    statistic_cell,
-    text_cell,
     unspanned,
 )
 from mmstats._report.latex import to_latex
 from mmstats._report.printable import Printable
-from mmstats._report.terms import Selectors, chosen, labelled, matching
+from mmstats._report.terms import Selectors, chosen, matching
 from mmstats._report.text import to_csv
 
-_BELOW = {"se": "Standard errors", "t": "Test statistics", "p": "p-values", "ci": "intervals"}
-_FOOTER_RANK = {
-    "Model": -4,
-    "Observations": -3,
-    "R-squared": -2,
-    "Pseudo R-squared": -1,
-    "Std. errors": 1,
-    "Clusters": 2,
-}
 _STARS = (0.1, 0.05, 0.01)
 _FORMATS = {".txt": "text", ".html": "html", ".tex": "latex", ".md": "markdown", ".csv": "csv"}
 _HTML_FILE = (
@@ -51,8 +36,8 @@ _HTML_FILE = (
 class Table(Printable):
     """Models side by side, as `table` makes them. It prints as text and renders in Jupyter."""
 
-    def __init__(self, page: Page, csv_page: Page, tidy: pd.DataFrame) -> None:
-        self._layout, self._csv_layout, self._tidy = page, csv_page, tidy
+    def __init__(self, page: Page, tidy: pd.DataFrame) -> None:
+        self._layout, self._tidy = page, tidy
 
     def _page(self) -> Page:
         return self._layout
@@ -66,7 +51,10 @@ class Table(Printable):
 
         Errors are in square brackets, as a spreadsheet reads ``(0.5)`` as minus a half.
         """
-        return to_csv(self._csv_layout)
+        notes = [
+            note.replace(table_rows.IN_PARENTHESES, "in brackets.") for note in self._layout.notes
+        ]
+        return to_csv(replace(self._layout, notes=notes))
 
     def to_frame(self) -> pd.DataFrame:
         """The table as it prints: a DataFrame of text with a column an equation."""
@@ -157,7 +145,7 @@ def table(
     -------
     Table
     """
-    below = None if below is None else choose("below", below, _BELOW)
+    below = None if below is None else choose("below", below, table_rows.BELOW)
     _check_options(digits, title, latex_label)
     levels, labels = _star_levels(stars), dict({} if labels is None else labels)
     named = named_results(results, names)
@@ -172,27 +160,16 @@ def table(
         key: ["Yes" if model[0].estimates.index.isin(group).any() else "No" for model in models]
         for key, group in indicated.items()
     }
-    header = _header(named, models, labels)
-    footer = _own_rows(own_rows | dict(rows or {}), models, digits)
-    footer += _statistic_rows(models, stats, labels, digits)
+    header = table_rows.header(named, models, labels)
+    footer = table_rows.own_rows(own_rows | dict(rows or {}), models, digits)
+    footer += table_rows.statistic_rows(models, stats, labels, digits)
     extra = [one_line(note) for note in ([notes] if isinstance(notes, str) else notes)]
-    values = [_by_term(column) for column in columns]
-
-    def page(brackets: str) -> Page:
-        body: list[Row] = []
-        for term in shown:
-            entries = [column.get(term) for column in values]
-            estimates = [_estimate(entry, levels, digits) for entry in entries]
-            body.append([text_cell(labelled(term, labels)), *estimates])
-            under = [_under(entry, below, digits, brackets) for entry in entries]
-            if any(cell.text for cell in under):
-                body.append([Cell(), *under])
-        grid = Grid(header, [body, footer], "l" + "c" * len(columns))
-        tested = any(column.estimates["p_value"].notna().any() for column in columns)
-        legend = _legend(below, alpha, levels, brackets) if tested else []
-        return Page([grid], one_line(title), legend + extra, latex_label)
-
-    return Table(page("()"), page("[]"), _tidy(named, models, shown))
+    body = table_rows.estimate_rows(columns, shown, labels, levels, below, digits)
+    grid = Grid(header, [body, footer], "l" + "c" * len(columns))
+    tested = any(column.estimates["p_value"].notna().any() for column in columns)
+    legend = table_rows.legend(below, alpha, levels) if tested else []
+    page = Page([grid], one_line(title), legend + table_rows.cautions(named) + extra, latex_label)
+    return Table(page, _tidy(named, models, shown))
 
 
 def _check_options(digits: int, title: str, latex_label: str) -> None:
@@ -211,105 +188,6 @@ def _star_levels(stars: bool | Sequence[float]) -> list[float]:
     if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
         raise ValueError(f"stars must be True, False or p-values such as {_STARS}, not {stars!r}.")
     return sorted(set(levels), reverse=True)
-
-
-def _by_term(column: Equation) -> dict[Any, Any]:
-    index = column.estimates.index
-    if index.has_duplicates:
-        raise ValueError(
-            f"A result has two coefficients named {listed(index[index.duplicated()])}."
-        )
-    return column.estimates.to_dict("index")
-
-
-def _header(
-    named: list[tuple[str, Any]], models: list[list[Equation]], labels: Mapping[str, str]
-) -> list[Row]:
-    responses = [response_name(result) for _, result in named]
-    by_column = [name for name, model in zip(responses, models, strict=True) for _ in model]
-    rows = [
-        [text_cell(labels.get(name, name), len(list(run))) for name, run in groupby(by_column)],
-        [text_cell(name, len(model)) for (name, _), model in zip(named, models, strict=True)],
-        [text_cell(labels.get(each.label, each.label)) for model in models for each in model],
-    ]
-    return [[Cell(), *row] for row in rows if row is rows[1] or any(cell.text for cell in row)]
-
-
-def _estimate(entry: Mapping[str, float] | None, levels: list[float], digits: int) -> Cell:
-    if entry is None:
-        return Cell()
-    stars = "*" * sum(entry["p_value"] < level for level in levels)
-    return Cell(format_number(entry["estimate"], digits), numeric=True, stars=stars)
-
-
-def _under(
-    entry: Mapping[str, float] | None, below: str | None, digits: int, brackets: str
-) -> Cell:
-    if entry is None or below is None or math.isnan(entry["std_error"]):
-        return Cell()
-    if below == "ci":
-        low, high = (format_number(entry[end], digits) for end in ("conf_low", "conf_high"))
-        return Cell(f"[{low}, {high}]", numeric=True)
-    text = {
-        "se": format_number(entry["std_error"], digits),
-        "t": format_number(entry["statistic"], digits, significant=0),
-        "p": format_pvalue(entry["p_value"], max(digits, 3)),
-    }[below]
-    return Cell(brackets[0] + text + brackets[1], numeric=True)
-
-
-def _own_rows(
-    rows: Mapping[str, Sequence[object]], models: list[list[Equation]], digits: int
-) -> list[Row]:
-    lines: list[Row] = []
-    for label, values in rows.items():
-        if (
-            isinstance(values, str)
-            or not isinstance(values, Iterable)
-            or len(values) != len(models)
-        ):
-            raise ValueError(f"The row {label!r} needs a list of {len(models)}: a value a result.")
-        cells = [Cell() if value is None else statistic_cell(value, digits) for value in values]
-        spans = [cell._replace(span=len(model)) for cell, model in zip(cells, models, strict=True)]
-        lines.append([text_cell(label), *spans])
-    return lines
-
-
-def _statistic_rows(
-    models: list[list[Equation]],
-    stats: Sequence[str] | None,
-    labels: Mapping[str, str],
-    digits: int,
-) -> list[Row]:
-    known = list(dict.fromkeys(key for model in models for each in model for key in each.footer))
-    if stats is None:
-        stats = sorted(known, key=lambda key: _FOOTER_RANK.get(key, 0))
-    lines: list[Row] = []
-    for key in [stats] if isinstance(stats, str) else stats:
-        if key not in known:
-            hint = did_you_mean(key, known) or f" They have {listed(known, 20)}."
-            raise ValueError(f"stats names {key!r}, which none of the results has.{hint}")
-        line = [text_cell(labels.get(key, key))]
-        for model in models:
-            cells = [
-                statistic_cell(each.footer[key], digits) if key in each.footer else Cell()
-                for each in model
-            ]
-            line += [cells[0]._replace(span=len(cells))] if len(set(cells)) == 1 else cells
-        lines.append(line)
-    return lines
-
-
-def _legend(below: str | None, alpha: float, levels: list[float], brackets: str) -> list[str]:
-    sentences = []
-    if below == "ci":
-        sentences.append(f"{100 * (1 - alpha):g}% confidence intervals in brackets.")
-    elif below:
-        sentences.append(f"{_BELOW[below]} in {'parentheses' if brackets == '()' else 'brackets'}.")
-    if levels:
-        marks = (f"{'*' * count} p<{level:g}" for count, level in enumerate(levels, start=1))
-        sentences.append(", ".join(marks) + ".")
-    return [" ".join(sentences)] if sentences else []
 
 
 def _tidy(

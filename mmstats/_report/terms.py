@@ -12,6 +12,7 @@ Selector: TypeAlias = "str | re.Pattern[str]"
 Selectors: TypeAlias = "Selector | Iterable[Selector]"
 
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")
+_INTERCEPT = re.compile(r"(.*:)?(Intercept|const)(\[.*\])?")
 _FACTOR_CALL = re.compile(r"\bC\(([^,()]+)(?:,.*?)?\)(?=:|$)")
 # A colon joins the parts of an interaction, unless it is inside a level's brackets.
 _INTERACTION = re.compile(r":(?![^\[]*\])")
@@ -52,7 +53,7 @@ def chosen_slopes(
 ) -> list[str]:
     """As `chosen`, but without the intercepts unless they are asked for or stand alone."""
     shown = chosen(terms, keep, drop)
-    slopes = [term for term in shown if term.partition("[")[0] not in ("Intercept", "const")]
+    slopes = [term for term in shown if not _INTERCEPT.fullmatch(term)]
     return slopes if slopes and keep is None else shown
 
 

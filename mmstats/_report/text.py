@@ -17,6 +17,7 @@ _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]|#$~^]")
 _MARKDOWN_BLOCK_START = re.compile(r"^(\d+(?=[.)] )|(?=[-+] ))")
 _MARKDOWN_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 _MARKDOWN_RULES = {"l": ":--", "c": ":-:", "r": "--:"}
+_ACCOUNTING_NEGATIVE = re.compile(r"\(-?[\d.]+(e[-+]\d+)?\)")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -161,6 +162,8 @@ def to_csv(page: Page) -> str:
 
 
 def _inert(cell: Cell) -> str:
-    """A cell's text, marked with an apostrophe if a spreadsheet would run it as a formula."""
+    """A cell's text, in a form that a spreadsheet neither runs nor reads as a negative number."""
+    if _ACCOUNTING_NEGATIVE.fullmatch(cell.text):
+        return f"[{cell.text[1:-1]}]{cell.stars}"
     runs = not cell.numeric and cell.text.lstrip().startswith(_FORMULA_STARTS)
     return "'" * runs + cell.text + cell.stars

@@ -152,6 +152,7 @@ def test_csv_is_inert_and_has_no_accounting_negatives(awkward):
     cells = [cell for row in csv.reader(io.StringIO(awkward.as_csv())) for cell in row]
     assert {"'=SUM(A1:A9)", "'-1+2", "'@cmd", "'=one", "a<b>&c"} <= set(cells)
     assert not any(cell.startswith(("=", "@", "+", "(")) for cell in cells)
+    assert "errors in brackets" in awkward.as_csv()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

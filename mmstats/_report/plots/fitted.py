@@ -17,6 +17,7 @@ from mmstats._typing import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_BINS = 20
 _MOST_GROUPS = 24
 _MOST_HELD_NAMED = 4
 
@@ -49,7 +50,8 @@ def fit(
     else:
         values = levels(column)
         places, dotted = np.arange(len(values)), True
-        jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(column))
+        reach = 0.0 if result.model.data.spec.response == "binary" else 0.2
+        jitter = np.random.default_rng(0).uniform(-reach, reach, len(column))
         spots = pd.Index(values).get_indexer(pd.Index(column)) + jitter
         step = len(values) // _MOST_GROUPS + 1
         names = [canvas.plain(value) for value in values[::step]]
@@ -87,11 +89,15 @@ def _draw_data(
         if data.spec.response == "classes":
             return f"Probability of each {label}", []
         if profile.is_relative:
-            return f"Log hazard ratio against {profile.x} = {_shown(typical(profile.column))}", []
+            group = "" if profile.by is None else f", {profile.by} = {groups[0]}"
+            return (
+                f"Log hazard ratio against {profile.x} = {_shown(typical(profile.column))}{group}",
+                [],
+            )
         return f"log {label}", []
     if data.spec.response == "binary":
-        label = f"Probability that {label} = {data.classes[1]}"
-    elif profile.neutral:
+        return f"Probability that {label} = {data.classes[1]}", _draw_shares(ax, spots, y)
+    if profile.neutral:
         y = y / data.rows.get("exposure", 1.0) / np.exp(data.rows.get("offset", 0.0))
         label = f"{label} per unit of exposure"
     elif profile.held and (hasattr(result, "outliers") or hasattr(result, "q")):
@@ -111,6 +117,17 @@ def _draw_data(
             own = near & (profile.predictors[profile.by] == group).to_numpy(dtype=bool)
             canvas.scatter(ax, spots[own], y[own], color=canvas.colour(number), alpha=0.3)
     return label, [] if rows is None else mark_outliers(ax, spots, y, rows, threshold)
+
+
+def _draw_shares(ax: Axes, spots: Array, y: Array) -> list[Any]:
+    """Draw the share of events in bins of x, as zeros and ones alone show little."""
+    edges = np.unique(np.quantile(spots, np.linspace(0, 1, _BINS + 1)[:-1], method="lower"))
+    bins = np.searchsorted(edges, spots, side="right") - 1
+    counts = np.bincount(bins)
+    centres, shares = (np.bincount(bins, values) / counts for values in (spots, y))
+    points = ax.scatter(centres, shares, 10 + 50 * counts / counts.max(), canvas.GREY, linewidths=0)
+    ax.set_ylim(-0.04, 1.04)
+    return [(points, "Observed share, unadjusted")]
 
 
 def _draw_curves(

@@ -11,11 +11,12 @@ import pandas as pd
 from mmstats._messages import strict_keywords
 from mmstats._report.plots import canvas
 from mmstats._report.terms import Selectors, chosen_slopes, labelled
+from mmstats._typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NAMED_LINES = 12
+_MOST_NAMED_LINES = 11
 _CRITERIA = {"cv": "Cross-validated loss", "aic": "AIC", "bic": "BIC", "ebic": "Extended BIC"}
 
 
@@ -83,6 +84,9 @@ def path(
         (ax.plot(levels, values[:, j], **canvas.line_style(n))[0], labelled(terms[j], labels or {}))
         for n, j in enumerate(named)
     ]
+    # Choosing a level may need a cross-validation, which a plot of the path should not start.
+    if path._record.scores is not None:
+        entries.append(_mark_choice(ax, path))
     canvas.legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
     ax.set_ylabel("Coefficient")
     return ax
@@ -90,16 +94,37 @@ def path(
 
 @strict_keywords
 def cv(path: Any, *, ax: Axes | None = None) -> Axes:
-    """The score that chooses the penalty's level, with one standard error either side."""
-    scores = path.scores
-    name = next(name for name in _CRITERIA if name in scores)
+    """The score that chooses the penalty's level; for cross-validation, with its standard error."""
+    scores, name = path.scores.replace(np.inf, np.nan), path.select.removesuffix("_1se")
     ax = canvas.axes(ax)
-    levels = _penalty_axis(ax, path)
-    ax.plot(levels, scores[name], "o-", color=canvas.BLUE, markersize=3)
+    levels, score = _penalty_axis(ax, path), scores[name].to_numpy()
+    (line,) = ax.plot(levels, score, "o-", color=canvas.BLUE, markersize=3)
+    entries: list[Any] = []
+    if name == "cv":
+        error = scores["cv_se"].to_numpy()
+        shade = ax.fill_between(
+            levels, score - error, score + error, color=canvas.BLUE, alpha=0.2, lw=0
+        )
+        entries.append(((shade, line), "Mean over folds ± one standard error"))
+    canvas.legend(ax, [*entries, _mark_choice(ax, path)])
     ax.set_ylabel(_CRITERIA[name])
     return ax
 
 
-def _penalty_axis(ax: Axes, path: Any) -> Any:
-    ax.set(xscale="log", xlabel="alpha")
-    return np.asarray(path.alphas)
+def _penalty_axis(ax: Axes, path: Any) -> Array:
+    """Set up an axis on which the penalty weakens to the right, and return its levels."""
+    from matplotlib.ticker import MaxNLocator
+
+    levels = np.asarray(path.alphas)
+    if path.params.index.name == "k":
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.set_xlabel("k")
+    else:
+        ax.set(xscale="log" if levels.min() > 0 else "linear", xlabel="alpha (weaker to the right)")
+        ax.xaxis.set_inverted(True)
+    return levels
+
+
+def _mark_choice(ax: Axes, path: Any) -> tuple[Any, str]:
+    line = ax.axvline(path.alpha, color=canvas.GREY, linestyle="--")
+    return line, f"{path.params.index.name} = {path.alpha:.3g}, by {path.select}"
