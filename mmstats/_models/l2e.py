@@ -121,8 +121,8 @@ class L2E(Model):
         if share <= DEGENERATE_SHARE or values.size == len(block):
             return ()
         message = (
-            f"{share:.0%} of the rows have the same {self.data.response_name!r}, so the L2E loss has "
-            "no lower bound, and this local minimum may mean little. A discrete response suits "
-            "quantreg(), poisson() or logit() better."
+            f"{share:.0%} of the rows have the same {self.data.response_name!r}, so the L2E loss "
+            "has no lower bound, and this local minimum may mean little. A discrete response "
+            "suits quantreg(), poisson() or logit() better."
         )
         return (warn(message, DegenerateFitWarning),)
