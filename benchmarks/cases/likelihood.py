@@ -9,7 +9,7 @@ import mmstats
 from benchmarks import data, objectives
 from benchmarks.harness import Case, Data, Peer, shape, sized
 
-GLMNET = 'fit <- glmnet(Z, classes, "multinomial", lambda = 0, thresh = 1e-9); sapply(coef(fit), as.vector)'
+GLMNET = 'sapply(coef(glmnet(Z, classes, "multinomial", lambda = 0, thresh = 1e-9)), as.vector)'
 COXPH = 'coxph(Surv(y, status) ~ X, ties = "breslow", timefix = FALSE)$coefficients'
 
 

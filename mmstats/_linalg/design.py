@@ -108,7 +108,7 @@ def condition(design: Design, intercept: int | None) -> tuple[Design, Basis]:
     """
     rows = design.rows
     kept = np.arange(rows.n_columns)
-    if _is_safe(design):
+    if is_safe(design):
         identity = np.eye(kept.size)
         if intercept is not None:
             design.constant = identity[intercept]
@@ -126,7 +126,7 @@ def condition(design: Design, intercept: int | None) -> tuple[Design, Basis]:
     if kept.size < rows.n_columns:
         rows = rows.transformed(lambda block: replace(block, X=block.X[:, kept]))
         design = Design(rows, design.total_weight)
-        if kept.size == 0 or _is_safe(design):
+        if kept.size == 0 or is_safe(design):
             identity = np.eye(kept.size)
             return design, Basis(kept, identity, identity)
 
@@ -143,10 +143,12 @@ def condition(design: Design, intercept: int | None) -> tuple[Design, Basis]:
     )
 
 
-def _is_safe(design: Design) -> bool:
+def is_safe(design: Design, squares: Array | None = None) -> bool:
+    """Whether the Gram matrix keeps enough digits of the columns' mean ``squares``."""
+    squares = np.diagonal(design.gram) if squares is None else squares
     try:
         with np.errstate(all="ignore"):
-            inflation = np.diagonal(design.gram) * np.diagonal(design.inverse)
+            inflation = squares * np.diagonal(design.inverse)
     except np.linalg.LinAlgError:
         return False
     return bool(np.all(inflation < _MOST_INFLATION))

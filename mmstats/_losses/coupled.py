@@ -35,7 +35,7 @@ class CoupledLoss(Loss):
     def hessian(self, block: Block, eta: Array, aux: Array, working: bool = False) -> Array:
         X = dense(block.X)
         total = np.empty((X.shape[1], X.shape[1]))
-        multiply, step = self.curvature(block, eta), max(X.shape[1] // 4, 1)
+        multiply, step = self.curvature(block, eta), max(X.shape[1] // 10, 1)
         for at in range(0, X.shape[1], step):
             columns = X[:, at : at + step].T.copy()
             for column in columns:
@@ -49,3 +49,24 @@ class CoupledLoss(Loss):
             return Totals(np.asarray(value), slope)
         parts = [self.coupled_totals(block.replicates(k), row) for k, row in enumerate(eta)]
         return Totals(np.array([part[0] for part in parts]), np.array([part[1] for part in parts]))
+
+
+def centred(block: Block, used: Array | None = None) -> Array:
+    """The columns less their mean in each stratum, which no such loss sees; zero if not ``used``.
+
+    A row of the stratum is taken off first, so that a column constant within it is exactly zero.
+    """
+    X, weights = dense(block.X), block.weigh(np.ones(len(block)) if used is None else 1.0 * used)
+    strata, counted = block.extra.get("strata"), np.flatnonzero(weights)
+    if strata is None:
+        X = X - X[counted[0]]
+        X -= weights @ X / weights.sum()
+    else:
+        examples = np.zeros(strata.max() + 1, dtype=np.intp)
+        examples[strata[counted]] = counted
+        X, mass = np.array(X), np.maximum(np.bincount(strata, weights), 1e-300)
+        for column in X.T:
+            column -= column[examples][strata]
+            column -= (np.bincount(strata, weights * column) / mass)[strata]
+    X[weights == 0] = 0.0
+    return X

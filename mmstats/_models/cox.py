@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from mmstats._messages import choose, strict_keywords, warn
 from mmstats._models.likelihood import LikelihoodModel, without_switches
 from mmstats._models.survival import SurvivalModel
 from mmstats._results.cox import CoxResults
+from mmstats._typing import Array
 from mmstats.errors import DataError, DataWarning
 
 # Efron's rule has a term for every event that a frequency weight stands for.
@@ -121,9 +123,17 @@ class Cox(SurvivalModel, LikelihoodModel):
             return block
         return replace(block, extra={**block.extra, "entry": np.nextafter(entry, -np.inf)})
 
-    def _loss(self, **own: Any) -> CoxLoss:
+    @cached_property
+    def _partial_likelihood(self) -> CoxLoss:
         block = self._design.rows.whole()
         return CoxLoss(self.ties, float(block.total(block.extra["status"])) / block.total_weight())
+
+    def _loss(self, **own: Any) -> CoxLoss:
+        return self._partial_likelihood
+
+    def _informative(self, block: Block) -> Array:
+        sets = self._loss().risk_sets(block)
+        return sets.end > sets.first
 
     def _same_loss(self, ours: Any, theirs: Any) -> bool:
         return bool(ours.ties == theirs.ties)

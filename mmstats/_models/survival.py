@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from mmstats._linalg.design import Basis, Design, condition
-from mmstats._linalg.matrix import dense
 from mmstats._linalg.rows import Block
+from mmstats._losses.coupled import centred
+from mmstats._typing import Array
 from mmstats._messages import listed
 from mmstats._models.base import Model
 from mmstats.errors import DataError
@@ -50,23 +51,12 @@ class SurvivalModel(Model):
         extra = {"status": np.ones(len(block)), **block.extra}
         return replace(block, offset=extra.get("offset"), extra=extra)
 
+    def _informative(self, block: Block) -> Array | None:
+        """Which rows the loss depends on, if not all."""
+        return None
+
     def _condition(self, design: Design) -> tuple[Design, Basis]:
-        return condition(Design(design.rows.transformed(_centred), design.total_weight), None)
-
-
-def _centred(block: Block) -> Block:
-    """Columns less their mean in each stratum, which the loss does not see.
-
-    A row of the stratum is taken off first, so that a column constant within it is exactly zero.
-    """
-    X, strata = dense(block.X), block.extra.get("strata")
-    if strata is None:
-        X = X - X[0]
-        X -= block.weigh(np.ones(len(X))) @ X / block.total_weight()
-        return replace(block, X=X)
-    _, firsts, strata = np.unique(strata, return_index=True, return_inverse=True)
-    X, mass = np.array(X), np.bincount(strata, block.weights)
-    for column in X.T:
-        column -= column[firsts][strata]
-        column -= (np.bincount(strata, block.weigh(column)) / mass)[strata]
-    return replace(block, X=X)
+        rows = design.rows.transformed(
+            lambda block: replace(block, X=centred(block, self._informative(block)))
+        )
+        return condition(Design(rows, design.total_weight), None)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from mmstats._report.grid import Cell, Grid, Page, Row, placed, unspanned
 
 _GAP = 2
+_MOST_SPREAD = 8
 _WHOLE_PART = re.compile(r"\(?-?\d*")
 _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]|#$~^]")
 _MARKDOWN_BLOCK_START = re.compile(r"^(\d+(?=[.)] )|(?=[-+] ))")
@@ -33,7 +34,8 @@ def to_text(page: Page) -> str:
     lines.append("=" * total)
     for grid, each in zip(grids, widths, strict=True):
         growing = [1, 3] if grid.paired else range(min(1, len(each) - 1), len(each))
-        _widen(each, growing, total - _spanned(each))
+        spare = total - _spanned(each)
+        _widen(each, growing, spare if grid.paired else min(spare, _MOST_SPREAD * len(growing)))
         for number, row in enumerate(grid.header, start=1):
             lines.append(_text_row(row, each, grid.align))
             if number < len(grid.header) and any(cell.span > 1 and cell.text for cell in row):
@@ -78,10 +80,10 @@ def _widen(widths: list[int], columns: Sequence[int], extra: int) -> None:
 
 
 def _decimals_aligned(grid: Grid) -> Grid:
-    """The grid with the estimates of each centred column padded to meet at the point."""
+    """The grid with the estimates of each column padded to meet at the point."""
 
     def split(column: int, cell: Cell) -> tuple[str, str] | None:
-        if not cell.numeric or cell.span > 1 or grid.align[column] != "c" or "[" in cell.text:
+        if not cell.numeric or cell.span > 1 or grid.paired or "[" in cell.text:
             return None
         rest = _WHOLE_PART.sub("", cell.text, count=1)
         return cell.text.removesuffix(rest), rest + cell.stars

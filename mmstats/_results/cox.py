@@ -92,7 +92,7 @@ class CoxResults(LikelihoodResults):
 
     @property
     def baseline_cumulative_hazard(self) -> list[list[Array]]:
-        """As in statsmodels: by stratum, the event times and the hazard and survival before them."""
+        """As in statsmodels: by stratum, event times and the hazard and survival before them."""
         strata, times, log_hazard = self._baseline
         parts = []
         for code in np.unique(strata):

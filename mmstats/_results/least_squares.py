@@ -91,8 +91,13 @@ class LeastSquaresResults(ResidualResults):
     def bic(self) -> float:
         return math.log(self.nobs) * (self.nobs - self.df_resid) - 2 * self.llf
 
+    # False where shapes or constraints keep a constant from being the null model.
+    _has_overall_test = True
+
     def _overall_test(self) -> tuple[float, int]:
         about = self._about
+        if not self._has_overall_test:
+            raise ValueError("This kind of fit has no overall F test. Use f_test() on its terms.")
         if self.df_model == 0:
             raise ValueError("The F test is not defined: the model has only a constant.")
         if self.cov_type == "nonrobust" and self.scale > 0:
@@ -136,6 +141,7 @@ class LeastSquaresResults(ResidualResults):
         clusters = min(self._cov_options.n_groups, default=np.inf)
         explicit = self._about.intercept is not None or not self._about.has_constant
         testable = (explicit or self.cov_type == "nonrobust") and np.all(self._errors > 0)
+        testable = testable and self._has_overall_test
         if 0 < self.df_model < clusters and testable and self._draws is None:
             rows += [("F-statistic", self.fvalue), ("Prob (F-statistic)", f"{self.f_pvalue:.3g}")]
         return [*rows, ("Log-Likelihood", self.llf), ("AIC", self.aic), ("BIC", self.bic)]

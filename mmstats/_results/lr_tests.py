@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mmstats._inference.bootstrap import Plan
 from mmstats._inference.distributions import chi2_tail, mixture_tail
 from mmstats._inference.wald import HypothesisTest
 from mmstats._linalg.matrix import dense
+from mmstats._losses.coupled import centred
 from mmstats._messages import listed, warn
 from mmstats._results.resampling import failure_note
 from mmstats._results.wald_tests import term_columns
@@ -44,6 +46,9 @@ def _embedding(full: Results, restricted: Results) -> Array:
         basis, other = full.model._conditioned[1], restricted.model._conditioned[1]
         return basis.from_columns @ chosen @ other.to_columns
     block, X = ours.rows.whole(), theirs.rows.whole().X
+    if not full._fit.objective.loss.separable:
+        # A survival loss sees no constant, so the columns need be nested only up to one.
+        block, X = replace(block, X=centred(block)), centred(theirs.rows.whole())
     embedding = np.zeros((ours.n_columns, theirs.n_columns))
     for _ in range(2):
         cross, rest = np.zeros_like(embedding), np.zeros(theirs.n_columns)

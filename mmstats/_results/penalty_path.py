@@ -77,8 +77,13 @@ def follow_path(
     tracer, penalty = study.tracer, study.recipe.penalty
     grid = tracer.grid(levels) if isinstance(levels, int) else levels
     with progress_bar("Path", grid.size, progress) as bar:
-        trace = tracer.follow(grid, study.recipe.controls.tol or _PATH_TOLERANCE, bar)
+        trace = tracer.follow(grid, study.recipe.controls.tol or _PATH_TOLERANCE, bar, isinstance(levels, int))
     notes = stop_note(study, trace, not isinstance(levels, int))
+    if trace.stopped is None and trace.levels.size < grid.size:
+        notes += (
+            f"The path stops at alpha = {trace.levels[-1]:.4g}, where the fit passes through most "
+            "of the rows. alphas= can go lower.",
+        )
     records = [solution.convergence for solution in trace.solutions]
     thetas = np.array([study.reported(tracer.original(each.theta)) for each in trace.solutions])
     record = PathRecord(
@@ -163,6 +168,7 @@ class PenaltyPath:
         """``df``, ``aic``, ``bic`` and ``ebic``; under cross-validation ``cv`` and ``cv_se`` too.
 
         They are computed on first use. An infinite score marks a level that cannot be chosen.
+        The criteria leave out terms that are the same at every level: compare them only here.
         """
         return pd.DataFrame(self._scores(), self._index, copy=True)
 
@@ -172,7 +178,7 @@ class PenaltyPath:
         return self.alphas[best_level(self._scores(), self.select)].item()
 
     def plot(self, **options: Any) -> Axes:
-        """Each coefficient against alpha. Takes ``ax``, ``keep``, ``drop`` and ``labels``."""
+        """Each coefficient against alpha. Takes ``ax``, ``terms``, ``drop`` and ``labels``."""
         return import_module("mmstats._report.plots").path(self, **options)
 
     def plot_cv(self, **options: Any) -> Axes:

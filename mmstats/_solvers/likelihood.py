@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mmstats._linalg.matrix import times
+from mmstats._linalg.matrix import inverse_root, times
+from mmstats._losses.base import NO_AUX
+from mmstats._solvers.index_curvature import minimize_by_index
 from mmstats._solvers.mm import descend
-from mmstats._solvers.objective import Objective, Point
+from mmstats._solvers.objective import Objective
 from mmstats._solvers.smooth import (
     TOLERANCE,
     Controls,
@@ -22,7 +24,6 @@ from mmstats._typing import Array
 
 # Under this much arithmetic in a Hessian, Newton's few steps beat MM's cheap ones.
 _CHEAP_HESSIAN = 2e6
-_PATIENCE = 100
 _MOST_PROBES = 80
 # Curvatures, as shares of the MM bound, that are lost in rounding.
 _FLAT = 1e-13
@@ -39,15 +40,8 @@ class Separated(Solution):
 
 def maximize_likelihood(objective: Objective, start: Array, controls: Controls) -> Solution:
     """Minimize the mean negative log-likelihood, or find that the data are `Separated`."""
-    first, limit = controls, controls.maxiter
-    if controls.method == "auto" and controls.acceleration is None:
-        cheap = objective.design.n_rows * objective.size**2 < _CHEAP_HESSIAN
-        # A short limit, such as statsmodels' 35, was chosen with Newton's steps in mind.
-        hurried = limit is not None and limit < _PATIENCE
-        method = "newton" if cheap or hurried else "auto"
-        first = replace(controls, method=method, maxiter=limit if hurried else _PATIENCE)
-    solution = minimize_smooth(objective, start, first)
-    if solution.convergence.converged and _is_curved(objective, solution):
+    solution, limit = _first_attempt(objective, start, controls), controls.maxiter
+    if solution.convergence.converged and _is_surely_finite(objective, solution):
         return solution
     probed, direction = _follow_newton(objective, solution, controls.tol or TOLERANCE)
     if limit is None or probed.convergence.iterations <= limit:
@@ -58,10 +52,35 @@ def maximize_likelihood(objective: Objective, start: Array, controls: Controls) 
     return Separated(solution.theta, solution.value, record, direction=direction)
 
 
-def _relative_hessian(objective: Objective, point: Point) -> tuple[Array, Array]:
-    """The Hessian in coordinates that make the MM curvature the identity, and their basis."""
-    root = np.linalg.cholesky(objective.precondition(point, np.eye(objective.size)))
-    return root.T @ objective.hessian(point.theta) @ root, root
+def _first_attempt(objective: Objective, start: Array, controls: Controls) -> Solution:
+    """The user's solver; for "auto", cheap steps for about as long as Newton's would take."""
+    if controls.method != "auto" or controls.acceleration is not None:
+        return minimize_smooth(objective, start, controls)
+    patience = int(np.clip(objective.size / 4, 25, 200))
+    # A short limit, such as statsmodels' 35, was chosen with Newton's steps in mind.
+    hurried = controls.maxiter is not None and controls.maxiter < patience + 10
+    if hurried or objective.design.n_rows * objective.size**2 < _CHEAP_HESSIAN:
+        limit = controls.maxiter if hurried else patience
+        return minimize_smooth(objective, start, replace(controls, method="newton", maxiter=limit))
+    solve = minimize_by_index if objective.loss.n_outputs > 1 else minimize_smooth
+    return solve(objective, start, replace(controls, maxiter=patience))
+
+
+def _is_surely_finite(objective: Objective, solution: Solution) -> bool:
+    """A quick proof that there is no separation, which succeeds on most data that have none."""
+    if _is_curved(objective, solution):
+        return True
+    if solution.convergence.optimality <= TOLERANCE or not objective.loss.separable:
+        return False
+    # A loose fit proves too little. But if some rows are not separated, all of them are not.
+    sample = objective.sample(max(10 * objective.size, 2000))
+    return sample is not objective and _is_curved(sample, _first_attempt(sample, solution.theta, Controls()))
+
+
+def _curvature_bound(objective: Objective) -> Array:
+    bound = objective.loss.bound(NO_AUX)
+    outputs = bound if np.ndim(bound) else bound * np.eye(objective.loss.n_outputs)
+    return np.kron(outputs, objective.design.gram)
 
 
 def _is_curved(objective: Objective, solution: Solution) -> bool:
@@ -71,15 +90,14 @@ def _is_curved(objective: Objective, solution: Solution) -> bool:
     most the gradient times the largest row. A sample's Hessian bounds the whole from below.
     """
     n_rows = objective.design.n_rows
-    point = Point(solution.theta, solution.value, np.zeros(0), np.zeros(0))
     least = 10 * np.sqrt(n_rows) * solution.convergence.optimality + 10 * _FLAT
     if objective.loss.separable:
         objective = objective.sample(
             max(pilot_size(objective) // 8, 10 * objective.design.n_columns)
         )
-    hessian = _relative_hessian(objective, point)[0] * (objective.design.n_rows / n_rows)
+    hessian = objective.hessian(solution.theta) * (objective.design.n_rows / n_rows)
     try:
-        np.linalg.cholesky(hessian - least * np.eye(objective.size))
+        np.linalg.cholesky(hessian - least * _curvature_bound(objective))
     except np.linalg.LinAlgError:
         return False
     return True
@@ -101,17 +119,18 @@ def _follow_newton(
     the rows' slopes into a feasible dual point. Under separation no step is ever that short.
     """
     method, direction = solution.convergence.method, None
+    root = inverse_root(_curvature_bound(objective))
+    # Turns a mean loss into a total log-likelihood, whatever the units of a count.
+    size = objective.design.n_rows / objective.loss.unit(NO_AUX)
     for _ in range(_MOST_PROBES):
         point = objective.evaluate(solution.theta)
-        hessian, root = _relative_hessian(objective, point)
+        hessian = root.T @ objective.hessian(point.theta) @ root
         if not np.isfinite(hessian).all():
             break
         shares, axes = np.linalg.eigh(hessian)
         axes, curved = root @ axes, shares > _FLAT
         inverse = (axes[:, curved] / shares[curved]) @ axes[:, curved].T
         step = -inverse @ point.gradient
-        # Log-likelihood units, whatever those of a count.
-        size = objective.design.n_rows / objective.loss.unit(np.zeros(0))
         gain = -size * point.gradient @ step
         finite = _largest_move(objective, step) < 0.25
         if finite and curved.all() and objective.optimality(point) <= tol and gain < _NO_GAIN:
@@ -119,9 +138,10 @@ def _follow_newton(
         if gain < _NO_GAIN and not (finite and curved.all()):
             weak = shares * objective.design.n_rows < 1e3 * _NO_GAIN
             outward = axes[:, weak] @ np.linalg.solve(axes, point.theta)[weak]
-            # A far row that is fitted well also flattens the Hessian, but going on then costs.
-            rise = objective.evaluate(point.theta + 0.25 * outward).value - point.value
-            if not finite or size * rise < 1e-3 or not np.isfinite(rise):
+            # Going on costs where a far row flattens the Hessian, and going back costs nothing
+            # along a column that a replicate has lost. Neither is separation.
+            on, back = (objective.evaluate(point.theta + t * outward).value - point.value for t in (0.25, -1))
+            if not finite or (not 1e-3 < size * on < np.inf and size * back > 1e-6):
                 direction = outward if outward.any() else step
             break
         moved = descend(

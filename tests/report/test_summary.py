@@ -37,7 +37,9 @@ def test_text_has_statsmodels_layout(estimates):
 
 def test_long_and_wide_names_keep_the_columns_in_line(estimates):
     rule, header, _, *rows, _ = summary_of(estimates).tables[1].as_text().splitlines()
-    assert [len(row) for row in rows] == [len(rule), len(rule) - 2, len(header)]
+    assert len(rule) == len(header)
+    # Each of the two wide letters takes two places.
+    assert rows[0].index(".") == rows[1].index(".") + 2 == rows[2].index(".")
     assert rows[2].split()[-3:] == ["3.2100e+09", "n/a", "n/a"]
 
 

@@ -98,7 +98,8 @@ def _held_out(
     whole, part = (mean_losses(Objective(design, loss), thetas) for design in designs)
     more, less = (design.total_weight**power for design in designs)
     weight = designs[0].total_weight - designs[1].total_weight
-    return (whole * more - part * less) / (more - less), weight
+    with np.errstate(invalid="ignore"):
+        return (whole * more - part * less) / (more - less), weight
 
 
 def _score_fold(
@@ -108,7 +109,8 @@ def _score_fold(
     training = reweighted(rows, lambda block: 1.0 * (fold_of(block) != fold), split)
     held = reweighted(rows, lambda block: 1.0 * (fold_of(block) == fold), split)
     tracer = Tracer(training, recipe)
-    solutions = tracer.follow(levels, max(recipe.controls.tol or 0, _FOLD_TOLERANCE)).solutions
+    tol = max(recipe.controls.tol or 0, _FOLD_TOLERANCE)
+    solutions = tracer.follow(levels, tol, useful=True).solutions
     scores, weight = np.full(levels.size, np.inf), 1.0
     if solutions:
         thetas = np.array([tracer.original(solution.theta) for solution in solutions])

@@ -108,6 +108,7 @@ class _NewtonSystem:
         return d_x, d_bound, d_resid, weighted / cones.spread(self.eta**2) - push
 
 
+@np.errstate(all="ignore")  # at the very boundary a step may fail; the best point is kept
 def minimize_norms(
     curvature: Array, linear: Array, rows: Array, targets: Array, group: Array, tol: float = 1e-11
 ) -> ConeSolution:
@@ -137,7 +138,7 @@ def minimize_norms(
         if gap < best.gap:
             best = ConeSolution(x, dual, gap, level, iteration)
         inside = min(cones.determinant(bound, resid).min(), cones.determinant(ones, dual).min())
-        if gap <= tol or inside <= 0 or iteration > best.iterations + 8:
+        if gap <= tol or not inside > 0 or iteration > best.iterations + 8:
             break
         system = _NewtonSystem(cones, rows, curvature, bound, resid, dual)
         system.matrix += floor * (cones.count / scale * min(gap, 1.0))

@@ -14,11 +14,13 @@ from mmstats._solvers.l2e import highest_log_tau
 from mmstats._solvers.penalized.problem import Problem, never
 from mmstats._typing import Array
 
-_SATURATED = 0.99  # the share of the null deviance explained
+# The share of the null deviance explained. A partial likelihood nears its own limit far later.
+_SATURATED, _SATURATED_HAZARDS = 0.99, 0.8
+_MOST_INTERPOLATED = 0.75
 
 
 def precision_guard(problem: Problem, log_tau: float) -> Callable[[Array, float], bool]:
-    """For L2E: τ far above the start's, or above it with enough columns to fit a third of the rows."""
+    """For L2E: τ is far above the start's, or is rising with columns enough to fit the rows."""
     ceiling = min(highest_log_tau(problem.objective), log_tau + math.log(1e3))
     most = 0.75 * DEGENERATE_SHARE * problem.rows.n_rows
 
@@ -37,7 +39,8 @@ def saturation_guard(problem: Problem, null_value: float) -> Callable[[Array, fl
     if problem.loss.separable and problem.rows.sum(lambda block: np.count_nonzero(block.y % 1)):
         return never
     lowest = problem.rows.sum(saturated) / problem.objective.design.total_weight
-    floor = lowest + (1 - _SATURATED) * (null_value - lowest)
+    share = _SATURATED if problem.loss.separable else _SATURATED_HAZARDS
+    floor = lowest + (1 - share) * (null_value - lowest)
     return lambda theta, value: value < floor
 
 
@@ -66,3 +69,16 @@ def separates(problem: Problem, theta: Array, free: Array) -> bool:
         return float(np.ptp(moves, axis=-1).max() if moves.ndim > 1 else np.abs(moves).max())
 
     return max(part.rows.map(longest)) > 0.3
+
+
+def interpolates(problem: Problem, theta: Array) -> bool:
+    """Whether a sparse fit of a piecewise-linear loss passes through most of the rows.
+
+    Weaker penalties than this are of no use, and are by far the slowest to solve.
+    """
+    if problem.loss.smooth:
+        return False
+    block = problem.rows.whole()
+    rows = np.count_nonzero(block.extra.get("status", np.ones(len(block))))
+    active = np.count_nonzero(theta[problem.is_penalized])
+    return bool(_MOST_INTERPOLATED * rows <= active < problem.penalized.sum())

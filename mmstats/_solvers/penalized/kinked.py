@@ -91,14 +91,13 @@ def cone_step(
     """Minimize the program + Σ ridge·θ²/2 + Σ_g ‖(norms @ θ)_g‖, for θ = centre + move."""
     half, middle = (program.upper - program.lower) / 2, (program.upper + program.lower) / 2
     rows, count = dense(program.rows), half.size
-    with np.errstate(all="ignore"):
-        found = minimize_norms(
-            np.diag(ridge),
-            ridge * centre - program.linear - middle @ rows,
-            np.vstack([rows * half[:, None], norms]),
-            np.append(program.target * half, -norms @ centre),
-            np.append(np.arange(count), count + groups),
-        )
+    found = minimize_norms(
+        np.diag(ridge),
+        ridge * centre - program.linear - middle @ rows,
+        np.vstack([rows * half[:, None], norms]),
+        np.append(program.target * half, -norms @ centre),
+        np.append(np.arange(count), count + groups),
+    )
     if not found.gap < 1e-6:
         return None
     return Step(found.x, middle + half * found.dual[:count], found.gap * found.level)

@@ -10,6 +10,7 @@ from mmstats._linalg.rows import Rows
 from mmstats._losses.base import Loss
 from mmstats._progress import Progress
 from mmstats._solvers.penalized.columns import Layout, prepare
+from mmstats._solvers.penalized.guards import interpolates
 from mmstats._solvers.penalized.routes import SeparableRoute, SubsetRoute, route
 from mmstats._solvers.penalized.screening import screen
 from mmstats._solvers.penalized.setting import Setting
@@ -116,8 +117,13 @@ class Tracer:
         ahead = last + (last - solutions[-2].theta) * min((newer - level) / (older - newer), 1.0)
         return np.where(ahead * last > 0, ahead, 0.0) if self.recipe.penalty.convex else last
 
-    def follow(self, levels: Array, tol: float, progress: Progress | None = None) -> Trace:
-        """Solve at each level in turn, until one has no finite solution."""
+    def follow(
+        self, levels: Array, tol: float, progress: Progress | None = None, useful: bool = False
+    ) -> Trace:
+        """Solve at each level in turn, until one has no finite solution.
+
+        With ``useful`` it also ends once a fit all but interpolates the rows.
+        """
         route, solutions = self.route, list[Solution]()
         if isinstance(route, SubsetRoute) and len(levels) > 1 and self.recipe.penalty.name == "l0":
             route.limit_path()
@@ -128,7 +134,9 @@ class Tracer:
             solutions.append(solution)
             if progress is not None:
                 progress.advance()
-        return Trace(levels, tuple(solutions))
+            if useful and interpolates(route.problem, solution.theta):
+                break
+        return Trace(levels[: len(solutions)], tuple(solutions))
 
     def single(self, level: float, tol: float) -> Trace:
         """The fit at one level; a concave penalty's starts from the lasso's.

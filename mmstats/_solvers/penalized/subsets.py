@@ -189,13 +189,13 @@ class SubsetSolver:
     def solve(self, level: float, start: Array, tol: float) -> Solution:
         if isinstance(self._penalty, Sparse):
             return self.at_size(min(int(level), self.reach(int(level) + _LOOKAHEAD)), tol)
-        on, known = self._search.is_penalized, 0
+        on, known = np.flatnonzero(self._search.is_penalized), 0
         while True:
             reached = self.reach(max(known + _LOOKAHEAD, len(self._best) - 1))
             fits = [self.at_size(size, tol) for size in range(reached + 1)]
             values = [fit.value + level * np.count_nonzero(fit.theta[on]) for fit in fits]
-            finite = [fit.convergence.converged or fit.value > -np.inf for fit in fits]
-            best = int(np.argmin(np.where(finite, values, np.inf)))
+            finite = np.array([fit.convergence.converged for fit in fits])
+            best = int(np.argmin(np.where(finite | ~finite.any(), values, np.inf)))
             if best + _LOOKAHEAD <= reached or best <= known:
                 return replace(fits[best], value=values[best])
             known = best

@@ -38,9 +38,8 @@ def solve(
             return pool(space, cost)
         if near is not None and (optimum := _refined(space, cost, near)) is not None:
             return optimum
-    elif method == "auto" and not _is_tangled(space):
-        if (optimum := solve_folded(space, cost, solve)) is not None:
-            return optimum
+    elif method == "auto" and (optimum := solve_folded(space, cost, solve)) is not None:
+        return optimum
     start = flat_start(space, cost)
     history: list[float] = []
     if _is_tangled(space):

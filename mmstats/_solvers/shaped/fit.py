@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mmstats._linalg.distance import robust_distance
 from mmstats._linalg.order import median, quantile, robust_scale
 from mmstats._linalg.rows import Block
 from mmstats._losses.base import NO_AUX, Loss
@@ -19,6 +20,7 @@ from mmstats._solvers.shaped.girls import girls
 from mmstats._solvers.shaped.pava import is_monotone_only
 from mmstats._solvers.shaped.program import Optimum, Piecewise, Quadratic, certificate
 from mmstats._solvers.shaped.space import Space
+from mmstats._solvers.smooth import Controls
 from mmstats._solvers.solution import Convergence
 from mmstats._typing import Array
 
@@ -32,9 +34,24 @@ class Problem:
     space: Space
     loss: Loss
     rows: Block
-    method: str = "auto"
-    tol: float = 1e-7
-    maxiter: int = 500
+    controls: Controls = field(default_factory=Controls)
+
+    @property
+    def method(self) -> str:
+        return self.controls.method
+
+    @property
+    def tol(self) -> float:
+        return self.controls.tol or 1e-7
+
+    @property
+    def maxiter(self) -> int:
+        return 500 if self.controls.maxiter is None else self.controls.maxiter
+
+    def rough(self) -> Problem:
+        """The problem for one of many fits, whose own error need only be far below the noise."""
+        controls = Controls(tol=1e-2 / np.sqrt(len(self.rows)), maxiter=300)
+        return replace(self, space=self.space.for_many_fits(), controls=controls)
 
     @property
     def weights(self) -> Array:
@@ -63,7 +80,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Fit:
+class ShapedFit:
     """A solution.
 
     ``degenerate`` says that the residual scale was collapsing when the fit was stopped, and
@@ -82,7 +99,7 @@ class Fit:
         return self.optimum.theta
 
 
-def minimize(problem: Problem, near: Fit | None = None) -> Fit:
+def minimize(problem: Problem, near: ShapedFit | None = None) -> ShapedFit:
     """Minimize the mean loss plus the slots' costs, from a neighbouring fit if there is one.
 
     A non-convex loss gives the local minimum reached from ``near``, else from a median fit.
@@ -100,22 +117,22 @@ def _method_name(problem: Problem, quadratic: bool) -> str:
     return "pava" if quadratic and is_monotone_only(problem.space) else "ip"
 
 
-def _finished(problem: Problem, optimum: Optimum, aux: Array, gap: float, shift: float) -> Fit:
+def _finished(problem: Problem, optimum: Optimum, aux: Array, gap: float, shift: float) -> ShapedFit:
     value = problem.value(optimum.theta, aux)
     history = (*(shift + each / len(problem.rows) for each in optimum.history[:-1]), value)
     name = _method_name(problem, problem.loss.smooth)
     record = Convergence(name, gap <= problem.tol, max(len(history) - 1, 1), gap, history)
-    return Fit(optimum, aux, value, record)
+    return ShapedFit(optimum, aux, value, record)
 
 
-def _minimize_squares(problem: Problem, near: Fit | None) -> Fit:
+def _minimize_squares(problem: Problem, near: ShapedFit | None) -> ShapedFit:
     y = problem.rows.y
     cost = Quadratic(y, np.zeros(y.size), problem.weights)
     optimum = solve(problem.space, cost, near and near.optimum, problem.method, problem.maxiter)
     return _finished(problem, optimum, NO_AUX, certificate(problem.space, cost, optimum), 0.0)
 
 
-def _minimize_check(problem: Problem, near: Fit | None) -> Fit:
+def _minimize_check(problem: Problem, near: ShapedFit | None) -> ShapedFit:
     loss, space, extra = problem.loss, problem.space, problem.loss.n_aux
     assert isinstance(loss, Check)
     shares = problem.weights / loss.n_levels
@@ -137,12 +154,10 @@ def _minimize_check(problem: Problem, near: Fit | None) -> Fit:
 def median_start(problem: Problem) -> Array:
     """A shaped median fit, in which rows far out in the linear terms count for little."""
     space, weights = problem.space, problem.weights
-    distance = np.zeros(space.n_rows)
-    for column in space.X.T:
-        if np.unique(column[:1000]).size > 5:
-            scaled = (column - median(column)) / robust_scale(column)
-            distance = np.maximum(distance, scaled**2)
-    half = weights / 2 / np.maximum(distance / 6, 1.0) ** 1.5
+    half = weights / 2
+    if space.n_linear:
+        distance = robust_distance(space.X[:: space.n_rows // 5000 + 1])
+        half = half / np.maximum(distance(space.X) / distance.cutoff, 1.0) ** 3
     cost = Piecewise(problem.rows.y, -half, half)
     if is_monotone_only(space):
         return girls(space, cost, flat_start(space, cost), halvings=6)[0]
@@ -166,12 +181,9 @@ def _first_point(problem: Problem) -> Array:
     return theta
 
 
-def _minimize_smooth(problem: Problem, near: Fit | None) -> Fit:
+def _minimize_smooth(problem: Problem, near: ShapedFit | None) -> ShapedFit:
     space = problem.space
-    if near is None:
-        start = _first_point(problem)
-    else:
-        start = np.r_[space.integrated(near.theta), near.aux]
+    start = np.r_[space.integrated(near.theta), near.aux] if near else _first_point(problem)
     surrogate = _Reweighting(problem, start, near and near.optimum)
     solution = descend(
         surrogate,
@@ -194,7 +206,7 @@ def _minimize_smooth(problem: Problem, near: Fit | None) -> Fit:
         converged=gap <= problem.tol and not degenerate,
         optimality=gap,
     )
-    return Fit(optimum, aux, problem.value(optimum.theta, aux), record, degenerate)
+    return ShapedFit(optimum, aux, problem.value(optimum.theta, aux), record, degenerate)
 
 
 class _Reweighting:
@@ -208,6 +220,7 @@ class _Reweighting:
         self.problem, self.optimum = problem, near
         self._size, self._first_aux = problem.space.size, start[problem.space.size :]
         self._damping = 1.0
+        self._reach = 2 * _RUNAWAY_LOG_TAU if isinstance(problem.loss, L2ELoss) else np.inf
         self._anchor: Array | None = None
         self._rows_at: tuple[Array, Array, Array] = start, start, start
 
@@ -240,7 +253,7 @@ class _Reweighting:
         if self._rows_at[0] is not point.theta:
             self.evaluate(point.theta)
         (_, eta, slope), aux = self._rows_at, point.theta[self._size :]
-        if not np.isfinite(point.value):
+        if not np.isfinite(point.value) or np.abs(aux - self._first_aux).max(initial=0) > self._reach:
             return np.zeros(point.theta.size), np.inf
         full, bound = problem.offset(eta), float(loss.bound(aux))
         weights = loss.working_weights(rows.y, full, aux)

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from mmstats._solvers.shaped.active_set import worst_violators
+from mmstats._solvers.shaped.curve import Curve
 from mmstats._solvers.shaped.program import Optimum, Piecewise, certificate, jump_duals, total
 from mmstats._solvers.shaped.space import Space
 from mmstats._typing import Array
@@ -166,7 +167,7 @@ class _Restriction:
             replace(curve.shape, x=curve.x[codes[rows]], groups=curve.piece[codes[rows]])
             for curve, codes in zip(whole.curves, whole.codes, strict=True)
         ]
-        part = Space(whole.X[rows], shapes)
+        part = Space(whole.X[rows], [Curve(shape) for shape in shapes])
         part.compiled = whole.compiled
         # For each slot of the part, the first of the slots of the whole that share its value.
         firsts = [np.arange(whole.n_linear)]

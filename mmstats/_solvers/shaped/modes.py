@@ -15,8 +15,8 @@ import numpy as np
 
 from mmstats._losses.squared import Squared
 from mmstats._solvers.shaped.curve import Curve
-from mmstats._solvers.shaped.fit import Fit, Problem, minimize
-from mmstats._solvers.shaped.pava import best_split
+from mmstats._solvers.shaped.fit import Problem, ShapedFit, minimize
+from mmstats._solvers.shaped.pava import best_split, is_monotone_only
 from mmstats._typing import Array
 
 _MOST_MOVES = 20
@@ -34,7 +34,7 @@ class _Piece(NamedTuple):
         return int(self.nodes.stop - self.nodes.start - 1)
 
 
-def fit_shapes(problem: Problem, near: Fit | None = None, exhaustive: bool = True) -> Fit:
+def fit_shapes(problem: Problem, near: ShapedFit | None = None, exhaustive: bool = True) -> ShapedFit:
     """Minimize the mean loss plus total variation under all the shapes, unimodality included.
 
     Splits move while that helps. With ``exhaustive`` and a convex loss, branch and bound then
@@ -48,6 +48,8 @@ def fit_shapes(problem: Problem, near: Fit | None = None, exhaustive: bool = Tru
     ]
     if not pieces:
         return minimize(problem, near)
+    if exhaustive and not is_monotone_only(problem.space) and len(problem.rows) > 100:
+        problem = replace(problem, space=problem.space.for_many_fits())
     search = _Search(problem, pieces)
     search.move(near)
     space = problem.space
@@ -66,7 +68,7 @@ class _Search:
         self._last = np.array([piece.n_steps - 1 for piece in pieces])
         self.splits = np.zeros(len(pieces), dtype=int)
 
-    def solve(self, first: Array, last: Array, near: Fit | None = None) -> Fit:
+    def solve(self, first: Array, last: Array, near: ShapedFit | None = None) -> ShapedFit:
         """The fit in which the steps of each piece from ``first`` to ``last`` are free."""
         space = self.problem.space
         lo, hi = space.lo.copy(), space.hi.copy()
@@ -77,7 +79,7 @@ class _Search:
         near = None if self.problem.loss.convex else near
         return minimize(replace(self.problem, space=space.with_slopes(lo, hi)), near)
 
-    def move(self, near: Fit | None) -> None:
+    def move(self, near: ShapedFit | None) -> None:
         """Take the splits that least squares gives to where the curves would like to be."""
         self.splits = self._projected(*self._wishes(near, self._last))
         self.best = self.solve(self.splits, self.splits, near)
@@ -92,7 +94,7 @@ class _Search:
             self.best, self.splits = fit, splits
         return better
 
-    def _wishes(self, fit: Fit | None, reach: Array) -> tuple[Array, Array]:
+    def _wishes(self, fit: ShapedFit | None, reach: Array) -> tuple[Array, Array]:
         """Values that the nodes would take if they were free, and their weights."""
         problem, space, loss = self.problem, self.problem.space, self.problem.loss
         mass = space.add_transpose(np.zeros(space.size), problem.weights)

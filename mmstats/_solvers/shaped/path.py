@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from mmstats._solvers.shaped.curve import Curve
-from mmstats._solvers.shaped.fit import Fit, Problem
+from mmstats._solvers.shaped.fit import Problem, ShapedFit
 from mmstats._solvers.shaped.modes import fit_shapes
 from mmstats._typing import Array
 
@@ -16,21 +16,12 @@ _MOST_STEPS = 40
 _STEPS_PAST_THE_BEST = 4
 
 
-@dataclass(frozen=True)
-class Validation:
-    """The mean held-out loss at each alpha that was tried for one curve, and its error."""
-
-    alphas: Array
-    scores: Array
-    errors: Array
-
-
 def _ratios(problem: Problem) -> Array:
     """The factor between neighbouring alphas; a higher order needs more for the same change."""
     return np.array([1.5 + 0.5 * (curve.shape.tv_order or 0) for curve in problem.space.curves])
 
 
-def flattest(problem: Problem, which: Array) -> tuple[Fit, Array]:
+def flattest(problem: Problem, which: Array) -> tuple[ShapedFit, Array]:
     """The fit in which ``which`` curves have no variation, and alphas that just suffice for it."""
     space, y = problem.space, problem.rows.y
     spread = float(np.abs(y - np.median(y)).mean()) or 1.0
@@ -60,22 +51,21 @@ def _largest_dual(curve: Curve, slope: Array) -> float:
     return float(np.abs(curve.levels(gradient)[order + 1]).max() * curve.span**order)
 
 
-def _descent(problem: Problem, alphas: Iterator[Array], near: Fit | None) -> Iterator[Fit]:
+def _descent(problem: Problem, alphas: Iterator[Array], near: ShapedFit | None) -> Iterator[ShapedFit]:
     for each in alphas:
         near = fit_shapes(problem.with_alphas(each), near, exhaustive=False)
         yield near
 
 
-def fit_at_alphas(problem: Problem, exhaustive: bool = True) -> Fit:
+def fit_at_alphas(problem: Problem, exhaustive: bool = True, near: ShapedFit | None = None) -> ShapedFit:
     """The fit at the problem's alphas. A non-convex loss is followed there from a flat curve."""
     penalized = np.array([curve.shape.tv_order is not None for curve in problem.space.curves])
-    near = None
-    if penalized.any() and not problem.loss.convex:
-        near, top = flattest(problem, penalized)
+    if near is None and penalized.any() and not problem.loss.convex:
+        near, top = flattest(problem.rough(), penalized)
         wanted, ratios = np.array(problem.space.alphas), _ratios(problem)
         steps = (top / ratios**count for count in range(_MOST_STEPS))
         path = (np.maximum(each, wanted) for each in steps if np.any(each > wanted))
-        for each in _descent(problem, path, near):
+        for each in _descent(problem.rough(), path, near):
             near = each
             if near.degenerate:
                 break
@@ -93,8 +83,12 @@ def spread_folds(problem: Problem, count: int, rng: np.random.Generator) -> Arra
 
 def cross_validate(
     problem: Problem, which: Array, folds: Array, advance: Callable[[], None]
-) -> tuple[Array, dict[int, Validation]]:
-    """Choose the alphas of ``which`` curves: together first, if several, then one at a time."""
+) -> tuple[Array, dict[int, Array]]:
+    """Choose the alphas of ``which`` curves: together first, if several, then one at a time.
+
+    Also gives, for each of them, rows of the alphas tried, their losses and those losses' errors.
+    """
+    problem = problem.rough()
     splits = [
         (problem.take(np.flatnonzero(folds != fold)), problem.take(np.flatnonzero(folds == fold)))
         for fold in np.unique(folds)
@@ -109,7 +103,7 @@ def cross_validate(
         scores = np.average(losses, axis=1, weights=shares)
         alphas, position = path[np.argmin(scores)], int(np.argmax(moving))
         errors = losses.std(axis=1, ddof=1) / np.sqrt(len(splits))
-        records[position] = Validation(path[: scores.size, position], scores, errors)
+        records[position] = np.array([path[: scores.size, position], scores, errors])
     return alphas, records
 
 
@@ -133,8 +127,8 @@ def _held_out_losses(
     return np.array(losses)
 
 
-def _score(fit: Fit, train: Problem, test: Problem) -> float:
-    eta = test.offset(train.space.carried(fit.theta, test.space))
+def _score(fit: ShapedFit, train: Problem, test: Problem) -> float:
+    eta = test.predictor(test.space.adopted(train.space, fit.theta))
     with np.errstate(over="ignore", invalid="ignore"):
         total = float(test.loss.totals(test.rows, eta, fit.aux).value)
     return min(total / len(test.rows), 1e100) if np.isfinite(total) else 1e100

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from mmstats._solvers.shaped.program import Optimum, Quadratic
@@ -28,7 +30,7 @@ def pool(space: Space, cost: Quadratic) -> Optimum:
     signs = np.isinf(curve.levels(space.lo)[1]).view(np.int8)
     signs = signs - np.isinf(curve.levels(space.hi)[1])
     edges = np.flatnonzero(np.diff(signs, prepend=0))
-    for first, last in zip(edges[:-1], edges[1:], strict=True):
+    for first, last in pairwise(edges):
         if signs[first]:
             run = slice(first, last + 1)
             rising = bool(signs[first] > 0)

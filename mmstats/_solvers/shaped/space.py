@@ -5,10 +5,11 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from mmstats._solvers.shaped.curve import Curve, CurveTable, Shape
+from mmstats._solvers.shaped.curve import Curve, CurveTable
 from mmstats._typing import Array
 
 
@@ -16,16 +17,15 @@ class Space:
     """The predictors X b + Σ f_k(x_k), with theta = (b, the slots of each curve in turn).
 
     The curves carry the constant, so X must not hold one. Slot s costs max(lo·s, hi·s), on the
-    scale of a *sum* of losses whose weights have mean one. ``signs`` constrains b likewise:
-    1 or −1 for a sign, 0 for none.
+    scale of a *sum* of losses whose weights have mean one.
     """
 
-    def __init__(self, X: Array, shapes: Sequence[Shape], signs: Array | None = None) -> None:
-        self.X, self.curves = X, [Curve(shape) for shape in shapes]
+    def __init__(self, X: Array, curves: Sequence[Curve]) -> None:
+        self.X, self.curves = X, list(curves)
+        shapes = [curve.shape for curve in curves]
         self.n_rows, self.n_linear = X.shape
-        self.signs = np.zeros(self.n_linear) if signs is None else signs
         edges = np.cumsum([self.n_linear] + [curve.size for curve in self.curves])
-        self.blocks = [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.blocks = [slice(a, b) for a, b in pairwise(edges)]
         self.size = int(edges[-1])
         self.codes = [curve.codes for curve in self.curves]
         self.is_jump = np.zeros(self.size, dtype=bool)
@@ -37,7 +37,7 @@ class Space:
         self.lo, self.hi = self._slopes()
 
     def _slopes(self) -> tuple[Array, Array]:
-        linear = np.where(self.signs > 0, -np.inf, 0.0), np.where(self.signs < 0, np.inf, 0.0)
+        linear = np.zeros(self.n_linear), np.zeros(self.n_linear)
         pairs = zip(self.curves, self.alphas, strict=True)
         slopes = [curve.slopes(alpha * self.n_rows) for curve, alpha in pairs]
         lo, hi = zip(linear, *slopes, strict=True)
@@ -48,6 +48,11 @@ class Space:
         other.lo, other.hi = lo, hi
         for name in ("frozen", "kinked", "_prices"):
             other.__dict__.pop(name, None)
+        return other
+
+    def for_many_fits(self) -> Space:
+        other = copy.copy(self)
+        other.compiled = True
         return other
 
     def with_alphas(self, alphas: Sequence[float]) -> Space:
@@ -72,7 +77,7 @@ class Space:
 
     def take(self, rows: Array) -> Space:
         """The space of some of the rows, whose nodes are only theirs."""
-        other = Space(self.X[rows], [curve.shape.take(rows) for curve in self.curves], self.signs)
+        other = Space(self.X[rows], [Curve(curve.shape.take(rows)) for curve in self.curves])
         other.compiled = self.compiled
         return other.with_alphas(self.alphas)
 
@@ -126,7 +131,6 @@ class Space:
     def integrated(self, theta: Array) -> Array:
         """Theta with every constraint met exactly."""
         theta = theta.copy()
-        theta[((theta < 0) & np.isinf(self.lo)) | ((theta > 0) & np.isinf(self.hi))] = 0.0
         for curve, block in zip(self.curves, self.blocks, strict=True):
             curve.integrate(theta[block], self.lo[block], self.hi[block])
         return theta
@@ -142,10 +146,11 @@ class Space:
     def tables(self, theta: Array) -> list[CurveTable]:
         return [curve.table(part[: curve.n_nodes].copy()) for curve, part in self.parts(theta)]
 
-    def carried(self, theta: Array, other: Space) -> Array:
-        """The predictor that theta gives to the rows of another space with the same terms."""
-        eta = other.X @ theta[: self.n_linear]
-        for table, curve in zip(self.tables(theta), other.curves, strict=True):
-            values = table.at(curve.shape.x, curve.shape.groups)
-            eta += np.where(np.isnan(values), table.values.mean(), values)
-        return eta
+    def adopted(self, other: Space, theta: Array) -> Array:
+        """The coefficients and curve values that another space's theta gives at these nodes."""
+        values = np.zeros(self.size)
+        values[: self.n_linear] = theta[: self.n_linear]
+        for table, (curve, part) in zip(other.tables(theta), self.parts(values), strict=True):
+            heights = table.at(curve.x, curve.groups[curve.piece])
+            part[: curve.n_nodes] = np.where(np.isnan(heights), table.values.mean(), heights)
+        return values

@@ -1,0 +1,95 @@
+"""Fits, errors and replicates under linear equalities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mmstats._inference.bootstrap import Plan, batch_size, draw_thetas, run_batches
+from mmstats._inference.covariance import Covariance, CovarianceOptions
+from mmstats._inference.fit import Coordinates, Fit
+from mmstats._inference.likelihood_ratio import Null, null_of
+from mmstats._linalg.matrix import block_diagonal
+from mmstats._solvers.constrained import minimize_within
+from mmstats._solvers.objective import Objective
+from mmstats._solvers.polyhedron import Polyhedron
+from mmstats._solvers.smooth import Controls
+from mmstats._typing import Array
+
+Estimator = Callable[[Fit, CovarianceOptions], Covariance]
+
+
+def free_directions(objective: Objective, plane: Polyhedron) -> Array:
+    """Columns that span the moves of theta which keep the equalities."""
+    root = objective.whitener()
+    return root @ plane.mapped(root, np.zeros(objective.size)).plane()[1]
+
+
+def substitution(objective: Objective, plane: Polyhedron, near: Array) -> Null | None:
+    """The equalities as a model with fewer columns, anchored at their point nearest ``near``.
+
+    None if they tie several equations or the auxiliary parameters, which no design can express.
+    """
+    width, root = objective.n_coefs, objective.whitener()
+    if objective.loss.n_outputs > 1 or np.abs(plane.matrix[:, width:]).max(initial=0) > 1e-13:
+        return None
+    anchor = near + root @ plane.mapped(root, near).plane()[0]
+    coefs = replace(plane, matrix=plane.matrix[:, :width] @ objective.design.root)
+    return null_of(objective.design, anchor, objective.design.root @ coefs.plane()[1])
+
+
+def _substituted(fit: Fit, null: Null) -> tuple[Fit, Array]:
+    """The fit in the substituted model, and the map from that model's moves to theta's."""
+    objective = null.restrict(fit.objective)
+    count = objective.n_coefs
+    own = Coordinates(("",) * count, np.eye(objective.size)[:count], np.zeros(count))
+    solution = replace(fit.solution, theta=null.start(fit.objective))
+    spread = block_diagonal([null.free, np.eye(objective.loss.n_aux)])
+    return Fit(objective, solution, own, fit.solve), spread
+
+
+def covariance_on(
+    plane: Polyhedron, estimator: Estimator, fit: Fit, options: CovarianceOptions
+) -> Covariance:
+    """The covariance of a fit that obeys the equalities, by the model's own estimator."""
+    if not plane.values.size:
+        return estimator(fit, options)
+    null = substitution(fit.objective, plane, fit.theta)
+    if null is not None:
+        if not null.free.size:
+            return Covariance(np.zeros((fit.objective.size,) * 2))
+        narrow, spread = _substituted(fit, null)
+        found = estimator(narrow, options)
+    else:
+        found, free = estimator(fit, options), free_directions(fit.objective, plane)
+        if found.hessian is None:
+            return found
+        spread = free @ np.linalg.solve(free.T @ found.hessian @ free, free.T @ found.hessian)
+    return replace(found, matrix=spread @ found.matrix @ spread.T, hessian=None)
+
+
+def moves_on(plane: Polyhedron, fit: Fit, plan: Plan) -> tuple[Array, Array]:
+    """How far each replicate's params lie from the fit's, and which of them it cannot identify."""
+    to_params = fit.coordinates.matrix
+    if not plane.values.size:
+        thetas, lost = draw_thetas(fit, plan)
+        return (thetas - fit.theta) @ to_params.T, lost
+    null = substitution(fit.objective, plane, fit.theta)
+    if null is not None and null.free.size:
+        narrow, spread = _substituted(fit, null)
+        to_params = to_params @ spread
+        narrow = replace(narrow, coordinates=replace(fit.coordinates, matrix=to_params))
+        with np.errstate(invalid="ignore"):  # a fixed parameter has no direction to lose
+            thetas, lost = draw_thetas(narrow, plan)
+        return (thetas - narrow.theta) @ to_params.T, lost
+    objective, scores, theta = fit.objective, fit.scores(), fit.theta
+
+    def task(seed: int, count: int) -> Array:
+        replicates = plan.scheme.perturb(objective, scores, seed, count)
+        found = (minimize_within(replicates.replicates(k), plane, theta, Controls()) for k in range(count))
+        return np.array([each.theta if each.convergence.converged else theta * np.nan for each in found])
+
+    moves = (run_batches(task, plan, batch_size(objective, plan.reps)) - theta) @ to_params.T
+    return moves, np.zeros(moves.shape, dtype=bool)

@@ -1,0 +1,71 @@
+"""The residual scale of a shaped M-estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mmstats._linalg.design import Design
+from mmstats._linalg.order import NORMAL_MAD, median, robust_scale
+from mmstats._linalg.rows import MemoryRows
+from mmstats._losses.check import Check
+from mmstats._losses.robust import MLoss
+from mmstats._models.rlm import RLM
+from mmstats._solvers.m_estimator import _secant
+from mmstats._solvers.objective import Objective
+from mmstats._solvers.shaped.fit import Problem, ShapedFit
+from mmstats._solvers.shaped.path import fit_at_alphas, flattest
+from mmstats._solvers.smooth import Controls
+
+_MOST_UPDATES = 100
+_COLLAPSED = 1e-6
+
+
+def _at_scale(problem: Problem, scale: float) -> Problem:
+    assert isinstance(problem.loss, MLoss)
+    return replace(problem, loss=MLoss(problem.loss.norm, scale))
+
+
+def with_first_scale(problem: Problem, own: Mapping[str, Any]) -> Problem:
+    """The problem at a scale that needs no alpha: that of a shaped median fit's residuals.
+
+    Where a curve is penalized that fit is flat, and differences of neighbours take the curve out.
+    """
+    if own.get("start_scale") is not None:
+        return _at_scale(problem, own["start_scale"])
+    penalized = np.array([curve.shape.tv_order is not None for curve in problem.space.curves])
+    fit = flattest(replace(problem, loss=Check(0.5), controls=Controls()), penalized)[0]
+    resid = problem.rows.y - problem.predictor(fit.theta)
+    if penalized.any():
+        along = np.argsort(problem.space.codes[int(np.argmax(penalized))], kind="stable")
+        scale = robust_scale(np.diff(resid[along])) / np.sqrt(2)
+    else:
+        off = np.abs(resid) > 1e-9 * np.abs(resid).mean()
+        scale = median(np.abs(resid[off]), problem.weights[off]) / NORMAL_MAD if off.any() else 0.0
+    return _at_scale(problem, scale) if scale > 0 else problem
+
+
+def fit_with_scale(model: RLM, problem: Problem, own: Mapping[str, Any]) -> tuple[Problem, ShapedFit]:
+    """Alternate the shaped fit and the scale of its residuals, unless the scale is held."""
+    fit = fit_at_alphas(problem)
+    if not own.get("update_scale", True):
+        return problem, fit
+    assert isinstance(problem.loss, MLoss)
+    scale = first = problem.loss.scale
+    change, last = np.inf, None
+    for _ in range(_MOST_UPDATES):
+        rows = replace(problem.rows, offset=problem.predictor(fit.theta))
+        objective = Objective(Design(MemoryRows(rows), model._design.total_weight), problem.loss)
+        new = model._scale_of(objective, own.get("scale_est", "mad"), np.zeros(objective.size))
+        change = abs(new / scale - 1)
+        if change <= problem.tol or new < _COLLAPSED * first:
+            break
+        scale, last = _secant(scale, new, last), (scale, new)
+        problem = _at_scale(problem, scale)
+        fit = fit_at_alphas(problem, exhaustive=change < 1e-4, near=fit)
+    gap = max(fit.convergence.optimality, change)
+    record = replace(fit.convergence, converged=gap <= problem.tol, optimality=gap)
+    return problem, replace(fit, convergence=record, degenerate=new < _COLLAPSED * first)
