@@ -88,8 +88,13 @@ def moves_on(plane: Polyhedron, fit: Fit, plan: Plan) -> tuple[Array, Array]:
 
     def task(seed: int, count: int) -> Array:
         replicates = plan.scheme.perturb(objective, scores, seed, count)
-        found = (minimize_within(replicates.replicates(k), plane, theta, Controls()) for k in range(count))
-        return np.array([each.theta if each.convergence.converged else theta * np.nan for each in found])
+        found = (
+            minimize_within(replicates.replicates(k), plane, theta, Controls())
+            for k in range(count)
+        )
+        return np.array(
+            [each.theta if each.convergence.converged else theta * np.nan for each in found]
+        )
 
     moves = (run_batches(task, plan, batch_size(objective, plan.reps)) - theta) @ to_params.T
     return moves, np.zeros(moves.shape, dtype=bool)

@@ -35,7 +35,9 @@ def smoothed_pilot(problem: Problem, fit: ShapedFit, finite: Array) -> Array:
         spread = robust_scale(y - eta, problem.rows.weights) or 1.0
         precision = weights / (1.2 * spread) ** 2
     pilot = fit.theta.copy()
-    for (curve, slots), freedom in zip(space.parts(pilot), space.freedom(fit.optimum.zero), strict=True):
+    for (curve, slots), freedom in zip(
+        space.parts(pilot), space.freedom(fit.optimum.zero), strict=True
+    ):
         values = slots[: curve.n_nodes]
         if not finite.all():
             seen = values[curve.codes[finite]]
@@ -73,13 +75,17 @@ def _local_polynomial(x: Array, values: Array, mass: Array, width: float, degree
     rank = (np.cumsum(mass) - mass / 2) / mass.sum()
     starts = np.unique(np.linspace(0, x.size - 1, _MOST_BINS).astype(np.intp))
     total = np.add.reduceat(mass, starts)
-    place, height, share = (np.add.reduceat(mass * each, starts) / total for each in (x, values, rank))
+    place, height, share = (
+        np.add.reduceat(mass * each, starts) / total for each in (x, values, rank)
+    )
     kernel = total * np.exp(-0.5 * ((share - rank[starts, None]) / width) ** 2) + 1e-200
     offsets = place - x[starts, None]
     offsets /= np.sqrt((kernel * offsets**2).sum(1) / kernel.sum(1))[:, None]
     powers = np.clip(offsets, -1e3, 1e3)[..., None] ** np.arange(degree + 1)
     weighted = (powers * kernel[..., None]).transpose(0, 2, 1)
-    coefs = np.linalg.pinv(weighted @ powers, 1e-10, hermitian=True) @ (weighted @ height)[..., None]
+    coefs = (
+        np.linalg.pinv(weighted @ powers, 1e-10, hermitian=True) @ (weighted @ height)[..., None]
+    )
     return np.interp(x, x[starts], coefs[:, 0, 0])
 
 
@@ -113,7 +119,10 @@ def _bounded_sampler(
     y: Array, mean: Array, variance: Array, binary: bool
 ) -> Callable[[np.random.Generator], Array]:
     """Outcomes with this mean and the data's own dispersion."""
-    dispersion = float(np.sum((y - mean) ** 2 / np.maximum(variance, 0.05 * variance.mean())) / np.sum(np.minimum(20 * variance / variance.mean(), 1.0)))
+    dispersion = float(
+        np.sum((y - mean) ** 2 / np.maximum(variance, 0.05 * variance.mean()))
+        / np.sum(np.minimum(20 * variance / variance.mean(), 1.0))
+    )
     if binary and np.isin(y, (0, 1)).all():
         return lambda rng: 1.0 * (rng.random(y.size) < mean)
     if binary:

@@ -50,7 +50,9 @@ def fit_constrained(model: Model, constraints: Any, **given: Any) -> Any:
     coordinates = model._own_coordinates(objective.loss)
     dropped = np.delete(model.data.columns, model._conditioned[1].kept)
     allowed, labels = read_constraints(constraints, coordinates.names, dropped.tolist())
-    solver = _Solver(model, objective, own, options.controls, model._first_theta(objective, options, own))
+    solver = _Solver(
+        model, objective, own, options.controls, model._first_theta(objective, options, own)
+    )
     try:
         solution, relaxed = solver.solve(allowed.mapped(coordinates.matrix, coordinates.shift))
     except InfeasibleError as error:
@@ -122,7 +124,9 @@ def _infeasible(labels: Sequence[str]) -> FormulaError:
     )
 
 
-def settled(allowed: Polyhedron, labels: tuple[str, ...], params: Array, sizes: Array) -> Constraints:
+def settled(
+    allowed: Polyhedron, labels: tuple[str, ...], params: Array, sizes: Array
+) -> Constraints:
     """The record of a fit, with rounding taken out of each coefficient that is at its bound."""
     slack, params = allowed.slack(params, sizes), params.copy()
     for row, value in zip(allowed.matrix[slack == 0], allowed.values[slack == 0], strict=True):
@@ -157,13 +161,17 @@ class _Solver:
         """The minimum under all the constraints, and under the equalities alone."""
         objective, controls = self._objective, self._controls
         relaxed = self._on(allowed.face(allowed.equal))
-        if allowed.equal.all() or (relaxed.convergence.converged and not self._outside(allowed, relaxed).any()):
+        if allowed.equal.all() or (
+            relaxed.convergence.converged and not self._outside(allowed, relaxed).any()
+        ):
             return relaxed, relaxed
         start = relaxed.theta if relaxed.convergence.converged else self._start
         found = minimize_within(objective, allowed, start, controls)
         if not objective.loss.convex:
             # The model's own start on the face that binds may lead to a lower minimum.
-            other = self._on(allowed.face(allowed.slack(found.theta, entry_sizes(objective, found.theta)) == 0))
+            other = self._on(
+                allowed.face(allowed.slack(found.theta, entry_sizes(objective, found.theta)) == 0)
+            )
             if other.convergence.converged:
                 found = _lower(found, minimize_within(objective, allowed, other.theta, controls))
         if not (found.convergence.converged or objective.loss.smooth):
@@ -188,9 +196,13 @@ class _Solver:
             return minimize_within(objective, plane, self._start, controls)
         if not null.free.size:
             value = float(objective.value(null.anchor))
-            return Solution(null.anchor, value, Convergence(controls.method, True, 0, 0.0, (value,)))
+            return Solution(
+                null.anchor, value, Convergence(controls.method, True, 0, 0.0, (value,))
+            )
         narrow = null.restrict(objective)
-        start = null.start(objective) if objective.loss.convex else model._start(narrow, **self._own)
+        start = (
+            null.start(objective) if objective.loss.convex else model._start(narrow, **self._own)
+        )
         found = _plain(model._solve(narrow, start, controls))
         return replace(found, theta=null.theta(objective, found.theta))
 

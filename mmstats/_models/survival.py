@@ -10,9 +10,9 @@ import numpy as np
 from mmstats._linalg.design import Basis, Design, condition
 from mmstats._linalg.rows import Block
 from mmstats._losses.coupled import centred
-from mmstats._typing import Array
 from mmstats._messages import listed
 from mmstats._models.base import Model
+from mmstats._typing import Array
 from mmstats.errors import DataError
 
 

@@ -77,7 +77,9 @@ def follow_path(
     tracer, penalty = study.tracer, study.recipe.penalty
     grid = tracer.grid(levels) if isinstance(levels, int) else levels
     with progress_bar("Path", grid.size, progress) as bar:
-        trace = tracer.follow(grid, study.recipe.controls.tol or _PATH_TOLERANCE, bar, isinstance(levels, int))
+        trace = tracer.follow(
+            grid, study.recipe.controls.tol or _PATH_TOLERANCE, bar, isinstance(levels, int)
+        )
     notes = stop_note(study, trace, not isinstance(levels, int))
     if trace.stopped is None and trace.levels.size < grid.size:
         notes += (

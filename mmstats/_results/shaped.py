@@ -94,7 +94,9 @@ class ShapedResults(Results):
 
     @cached_property
     def _accelerations(self) -> Array:
-        raise ValueError('A shaped fit has no BCa intervals: use "percentile", "basic" or "normal".')
+        raise ValueError(
+            'A shaped fit has no BCa intervals: use "percentile", "basic" or "normal".'
+        )
 
     @property
     def df_model(self) -> float:
@@ -269,7 +271,11 @@ class ShapedResults(Results):
 
     def _table_statistics(self) -> dict[str, object]:
         shapes = {"Shapes": ", ".join(each.label for each in self._curves)}
-        return super()._table_statistics() | shapes | {"Effective df": round(self.nobs - self.df_resid)}
+        return (
+            super()._table_statistics()
+            | shapes
+            | {"Effective df": round(self.nobs - self.df_resid)}
+        )
 
     def _tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         rows = {

@@ -41,7 +41,9 @@ class ShapedQuantilesResults(MultiQuantileResults):
         maps = []
         for each, block in zip(own, self._blocks(), strict=True):
             target = each.hessian @ each.matrix @ each.hessian
-            rescale = np.linalg.cholesky(target) @ np.linalg.inv(np.linalg.cholesky(middle[block, block]))
+            rescale = np.linalg.cholesky(target) @ np.linalg.inv(
+                np.linalg.cholesky(middle[block, block])
+            )
             maps.append(np.linalg.solve(each.hessian, rescale))
         spread = block_diagonal(maps)
         return Covariance(spread @ middle @ spread.T, notes=notes)

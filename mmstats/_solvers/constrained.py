@@ -68,7 +68,9 @@ class _Projected(FixedCurvature):
         local = self._allowed.mapped(root, point.theta)
         # What rounding leaves of a constraint that holds must not be chased.
         held = np.abs(local.values) <= 1e-14 * np.abs(self._allowed.matrix) @ np.abs(point.theta)
-        local = replace(local, values=np.where(held | local.equal, 0.0, np.minimum(local.values, 0)))
+        local = replace(
+            local, values=np.where(held | local.equal, 0.0, np.minimum(local.values, 0))
+        )
         return local.nearest(-point.gradient @ root)[0], root
 
     def step(self, point: Point) -> Array:

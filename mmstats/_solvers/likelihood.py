@@ -74,7 +74,9 @@ def _is_surely_finite(objective: Objective, solution: Solution) -> bool:
         return False
     # A loose fit proves too little. But if some rows are not separated, all of them are not.
     sample = objective.sample(max(10 * objective.size, 2000))
-    return sample is not objective and _is_curved(sample, _first_attempt(sample, solution.theta, Controls()))
+    return sample is not objective and _is_curved(
+        sample, _first_attempt(sample, solution.theta, Controls())
+    )
 
 
 def _curvature_bound(objective: Objective) -> Array:
@@ -140,7 +142,10 @@ def _follow_newton(
             outward = axes[:, weak] @ np.linalg.solve(axes, point.theta)[weak]
             # Going on costs where a far row flattens the Hessian, and going back costs nothing
             # along a column that a replicate has lost. Neither is separation.
-            on, back = (objective.evaluate(point.theta + t * outward).value - point.value for t in (0.25, -1))
+            on, back = (
+                objective.evaluate(point.theta + t * outward).value - point.value
+                for t in (0.25, -1)
+            )
             if not finite or (not 1e-3 < size * on < np.inf and size * back > 1e-6):
                 direction = outward if outward.any() else step
             break

@@ -69,7 +69,9 @@ def test_awkward_names_labels_and_functions_through_every_use(name, entry):
 
     firms = sample()["firm"].drop(GAPS)
     drawn = result.bootstrap(3, "pairs", seed=0, groups=df["class"].to_numpy())
-    assert_allclose(drawn.draws, expected.bootstrap(3, "pairs", seed=0, groups=firms).draws, atol=1e-9)
+    assert_allclose(
+        drawn.draws, expected.bootstrap(3, "pairs", seed=0, groups=firms).draws, atol=1e-9
+    )
 
     file = io.BytesIO()
     result.save(file)
@@ -112,7 +114,12 @@ def comma(value):
 REFUSALS = {
     "decimal comma": ("x + z", with_x(comma), DataError, r"'x' is text.*\d,\d{3}.*decimal="),
     "stray text": ("x + z", with_x(lambda v: "n/a" if v > 4.9 else v), DataError, "'x'.*'n/a'"),
-    "inf": ("x + z", with_x(lambda v: np.inf if v > 4.9 else v), DataError, "'x' is infinite in row"),
+    "inf": (
+        "x + z",
+        with_x(lambda v: np.inf if v > 4.9 else v),
+        DataError,
+        "'x' is infinite in row",
+    ),
     "log of 0": ("np.log(x) + z", with_x(lambda v: v // 2), DataError, r"np.log\(x\)' is infinite"),
     "date": ("x + z", with_x(lambda v: pd.Timestamp(v, unit="D")), DataError, "'x' holds dates"),
     "misspelt": ("z + frim", None, FormulaError, "'frim'.*Did you mean 'firm'"),
@@ -142,7 +149,9 @@ def test_more_refusals(name):
         spec.build("x", df, weights="z")
     with pytest.warns(DataWarning, match="'g'.*'Male', 'male '"):
         spec.build("g", df.assign(g=df["g"].map({"a": "Male", "b": "male ", "c": "Female"})))
-    huge = {column: np.resize(df[column].to_numpy(), 120_000) for column in (spec.response, "status")}
+    huge = {
+        column: np.resize(df[column].to_numpy(), 120_000) for column in (spec.response, "status")
+    }
     with pytest.raises(DataError, match=r"GB of memory.*C\(id\) alone has 119,999"):
         spec.build("C(id)", huge | {"id": np.arange(120_000)})
 
@@ -165,10 +174,14 @@ def test_a_constant_response(name, entry):
 
 def wide(n_rows, n_columns):
     columns = pd.DataFrame(np.random.default_rng(0).normal(size=(n_rows, n_columns)))
-    return sample(n_rows).join(columns.add_prefix("v")), " + ".join(f"v{j}" for j in range(n_columns))
+    return sample(n_rows).join(columns.add_prefix("v")), " + ".join(
+        f"v{j}" for j in range(n_columns)
+    )
 
 
-@pytest.mark.parametrize(("name", "entry"), [route for route in ROUTES if "regularized" not in route])
+@pytest.mark.parametrize(
+    ("name", "entry"), [route for route in ROUTES if "regularized" not in route]
+)
 def test_fewer_rows_than_columns(name, entry):
     df, right = wide(20, 30)
     with pytest.raises(DataError, match=r"fewer rows \(20\) than columns.*fit_regularized"):

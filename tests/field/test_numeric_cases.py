@@ -53,7 +53,9 @@ def test_a_penalty_copes_with_repeated_and_constant_columns(name):
 def test_a_raw_cubic_in_calendar_years(name, entry):
     df = sample().assign(year=lambda df: (1985 + 7 * df["x"]).astype(int))
     df["t"] = (df["year"] - 2005) / 10
-    raw, scaled = (MODELS[name].fit(f"z + {t} + I({t}**2) + I({t}**3)", df, entry) for t in ("year", "t"))
+    raw, scaled = (
+        MODELS[name].fit(f"z + {t} + I({t}**2) + I({t}**3)", df, entry) for t in ("year", "t")
+    )
     assert raw.dropped_columns == []
     assert raw.convergence.converged
     assert_allclose(raw.objective, scaled.objective, rtol=1e-7)
@@ -72,7 +74,9 @@ def test_columns_of_very_different_sizes(name, entry):
         assert_allclose(result.bse.mul(units, axis=0), expected.bse, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("name", "entry"), [route for route in UNPENALIZED if route[0] in LOCATION])
+@pytest.mark.parametrize(
+    ("name", "entry"), [route for route in UNPENALIZED if route[0] in LOCATION]
+)
 @pytest.mark.parametrize("unit", [1e-9, 1e11])
 def test_a_response_in_billions_or_cents(name, entry, unit):
     df, expected = sample(), clean(name, entry)
@@ -124,7 +128,9 @@ def test_a_level_seen_in_one_row_by_other_routes(name, entry):
     result = MODELS[name].fit("x + z + g", with_a_lone_level(), entry)
     assert_allclose(result.params.loc["x"], clean(name, entry).params.loc["x"], atol=0.1)
     if result.convergence.converged:
-        assert np.isfinite(result.bootstrap(reps=6, seed=0).draws.filter(regex="x").to_numpy()).all()
+        assert np.isfinite(
+            result.bootstrap(reps=6, seed=0).draws.filter(regex="x").to_numpy()
+        ).all()
 
 
 @every_route

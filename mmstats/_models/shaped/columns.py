@@ -42,12 +42,19 @@ class Columns:
         coefs[self.free] = solved
         values = [values[0] - self.centre @ coefs[self.free], *values[1:]]
         if len(curves) > 1:
-            means = [np.average(f[c.codes], weights=weights) for c, f in zip(curves, values, strict=True)]
-            values = [values[0] + sum(means[1:]), *(f - m for f, m in zip(values[1:], means[1:], strict=True))]
+            means = [
+                np.average(f[c.codes], weights=weights) for c, f in zip(curves, values, strict=True)
+            ]
+            values = [
+                values[0] + sum(means[1:]),
+                *(f - m for f, m in zip(values[1:], means[1:], strict=True)),
+            ]
         centred, root = [], np.sqrt(weights)
         for curve, heights, level in zip(curves, values, self.levels, strict=True):
             carriers = X @ level
-            shares = np.linalg.lstsq(carriers * root[:, None], heights[curve.codes] * root, rcond=None)[0]
+            shares = np.linalg.lstsq(
+                carriers * root[:, None], heights[curve.codes] * root, rcond=None
+            )[0]
             coefs += level @ shares
             by_piece = np.zeros(curve.groups.size)
             by_piece[_pieces(curve)] = carriers @ shares

@@ -25,10 +25,16 @@ def read_shaped_constraints(
 ) -> tuple[Polyhedron, tuple[str, ...]]:
     """As `read_constraints`, which here may name only slopes: the curves set the levels."""
     columns = setup.model.data.columns
-    allowed, labels = read_constraints(given, coordinates.names, np.delete(columns, setup.kept).tolist())
+    allowed, labels = read_constraints(
+        given, coordinates.names, np.delete(columns, setup.kept).tolist()
+    )
     levels = np.hstack(setup.columns.levels).any(axis=1)
     slopes = {columns[position] for position in setup.kept[~levels]}
-    named = [name for name, used in zip(coordinates.names, allowed.matrix.any(axis=0), strict=True) if used]
+    named = [
+        name
+        for name, used in zip(coordinates.names, allowed.matrix.any(axis=0), strict=True)
+        if used
+    ]
     if others := [name for name in named if name not in slopes]:
         raise FormulaError(
             f"{listed(others)} cannot be constrained beside shape terms: it is the mean level of "
@@ -43,7 +49,9 @@ def on_free_columns(allowed: Polyhedron, setup: Setup, coordinates: Coordinates)
     return allowed.mapped(chosen, np.zeros(len(chosen)))
 
 
-def solve_within(relaxed: Solved, whole: Setup, allowed: Polyhedron, own: Mapping[str, Any]) -> Solved:
+def solve_within(
+    relaxed: Solved, whole: Setup, allowed: Polyhedron, own: Mapping[str, Any]
+) -> Solved:
     """The fit under inequalities too, given the one under the equalities alone."""
     earlier: Problem = relaxed.problem
 
@@ -51,7 +59,9 @@ def solve_within(relaxed: Solved, whole: Setup, allowed: Polyhedron, own: Mappin
         solved = relaxed
         if rows.size > allowed.equal.sum():
             setup = whole.restricted(allowed.face(rows))
-            problem = setup.problem(earlier.loss, earlier.controls).with_alphas(earlier.space.alphas)
+            problem = setup.problem(earlier.loss, earlier.controls).with_alphas(
+                earlier.space.alphas
+            )
             solved = Solved(setup, problem, fit_at_alphas(problem), own, relaxed)
         coefs = solved.setup.free_coefs(solved.fit.theta)
         return solved.fit.value, allowed.violated(coefs), solved

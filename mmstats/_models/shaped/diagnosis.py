@@ -38,7 +38,9 @@ def diagnose(solved: Solved) -> tuple[Fit, tuple[str, ...]]:
         )
         return fit, (warn(message, DegenerateFitWarning),)
     # Of the models' own checks, only those of quantile fits do not assume a linear predictor.
-    fit, notes = (type(setup.model) if isinstance(loss, Check) else Model)._diagnose(setup.model, fit)
+    fit, notes = (type(setup.model) if isinstance(loss, Check) else Model)._diagnose(
+        setup.model, fit
+    )
     if not solved.estimate.finite.all():
         fit, note = _separation(solved, fit)
         notes += (warn(note, SeparationWarning),)
@@ -60,7 +62,9 @@ def diagnose(solved: Solved) -> tuple[Fit, tuple[str, ...]]:
 def _separation(solved: Solved, fit: Fit) -> tuple[Fit, str]:
     setup, finite = solved.setup, solved.estimate.finite
     X = setup.X[:, setup.columns.free]
-    lost = ~np.any(X[finite] != X[finite][:1], axis=0) if finite.any() else np.ones(X.shape[1], bool)
+    lost = (
+        ~np.any(X[finite] != X[finite][:1], axis=0) if finite.any() else np.ones(X.shape[1], bool)
+    )
     count = f"{np.sum(~finite):,} of {finite.size:,} rows"
     if finite.any() and not lost.any():
         return fit, (

@@ -152,7 +152,9 @@ def _fit(
     if constraints is None:
         return result
     sizes = np.abs(coordinates.matrix) @ entry_sizes(fit.objective, fit.theta)
-    return result._replace(_constraints=settled(allowed, labels, coordinates.params(fit.theta), sizes))
+    return result._replace(
+        _constraints=settled(allowed, labels, coordinates.params(fit.theta), sizes)
+    )
 
 
 def _read_folds(model: Model, problem: Problem, rows: Array, folds: Any, seed: Any) -> Array:

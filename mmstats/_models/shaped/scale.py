@@ -48,7 +48,9 @@ def with_first_scale(problem: Problem, own: Mapping[str, Any]) -> Problem:
     return _at_scale(problem, scale) if scale > 0 else problem
 
 
-def fit_with_scale(model: RLM, problem: Problem, own: Mapping[str, Any]) -> tuple[Problem, ShapedFit]:
+def fit_with_scale(
+    model: RLM, problem: Problem, own: Mapping[str, Any]
+) -> tuple[Problem, ShapedFit]:
     """Alternate the shaped fit and the scale of its residuals, unless the scale is held."""
     fit = fit_at_alphas(problem)
     if not own.get("update_scale", True):

@@ -114,9 +114,16 @@ class Solved:
             return run_batches(partial(self._reweighted, plan), plan, _BATCH), None
         nodes = [_band_nodes(curve) for curve in self.setup.curves]
         draws = run_batches(self._smoothed_task(plan, nodes), plan, _BATCH)
-        params, *errors = np.split(draws, np.cumsum([len(self.coordinates.names), *map(len, nodes)])[:-1], axis=1)
+        params, *errors = np.split(
+            draws, np.cumsum([len(self.coordinates.names), *map(len, nodes)])[:-1], axis=1
+        )
         tables = tuple(
-            replace(curve.table(each), x=curve.x[kept], starts=np.searchsorted(kept, curve.starts), extend=False)
+            replace(
+                curve.table(each),
+                x=curve.x[kept],
+                starts=np.searchsorted(kept, curve.starts),
+                extend=False,
+            )
             for curve, kept, each in zip(self.setup.curves, nodes, errors, strict=True)
         )
         return params, tables
@@ -126,18 +133,27 @@ class Solved:
 
     def _reweighted(self, plan: Plan, seed: int, count: int) -> Array:
         setup, fit = self.setup, self.as_fit()
-        weights = plan.scheme.perturb(fit.objective, fit.scores(), seed, count).design.rows.whole().weights
+        weights = (
+            plan.scheme.perturb(fit.objective, fit.scores(), seed, count)
+            .design.rows.whole()
+            .weights
+        )
         assert weights is not None
         draws = np.full((count, len(self.coordinates.names)), np.nan)
         for draw, each in zip(draws, weights, strict=True):
             rows = np.flatnonzero(each)
             problem = self.problem.rough().take(rows, (each / self.problem.weights)[rows])
-            if np.linalg.matrix_rank(np.c_[np.ones(rows.size), problem.space.X]) <= problem.space.n_linear:
+            if (
+                np.linalg.matrix_rank(np.c_[np.ones(rows.size), problem.space.X])
+                <= problem.space.n_linear
+            ):
                 continue
             found = fit_at_alphas(problem, exhaustive=False)
             if found.convergence.converged:
                 theta = self.problem.space.adopted(problem.space, found.theta)
-                coefs = setup.split(self.problem.space, theta, self.problem.weights * self.estimate.finite)[0]
+                coefs = setup.split(
+                    self.problem.space, theta, self.problem.weights * self.estimate.finite
+                )[0]
                 draw[:] = self._params(coefs, found.aux)
         return draws
 

@@ -117,7 +117,9 @@ def _method_name(problem: Problem, quadratic: bool) -> str:
     return "pava" if quadratic and is_monotone_only(problem.space) else "ip"
 
 
-def _finished(problem: Problem, optimum: Optimum, aux: Array, gap: float, shift: float) -> ShapedFit:
+def _finished(
+    problem: Problem, optimum: Optimum, aux: Array, gap: float, shift: float
+) -> ShapedFit:
     value = problem.value(optimum.theta, aux)
     history = (*(shift + each / len(problem.rows) for each in optimum.history[:-1]), value)
     name = _method_name(problem, problem.loss.smooth)
@@ -253,7 +255,10 @@ class _Reweighting:
         if self._rows_at[0] is not point.theta:
             self.evaluate(point.theta)
         (_, eta, slope), aux = self._rows_at, point.theta[self._size :]
-        if not np.isfinite(point.value) or np.abs(aux - self._first_aux).max(initial=0) > self._reach:
+        if (
+            not np.isfinite(point.value)
+            or np.abs(aux - self._first_aux).max(initial=0) > self._reach
+        ):
             return np.zeros(point.theta.size), np.inf
         full, bound = problem.offset(eta), float(loss.bound(aux))
         weights = loss.working_weights(rows.y, full, aux)

@@ -34,7 +34,9 @@ class _Piece(NamedTuple):
         return int(self.nodes.stop - self.nodes.start - 1)
 
 
-def fit_shapes(problem: Problem, near: ShapedFit | None = None, exhaustive: bool = True) -> ShapedFit:
+def fit_shapes(
+    problem: Problem, near: ShapedFit | None = None, exhaustive: bool = True
+) -> ShapedFit:
     """Minimize the mean loss plus total variation under all the shapes, unimodality included.
 
     Splits move while that helps. With ``exhaustive`` and a convex loss, branch and bound then

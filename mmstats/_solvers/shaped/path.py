@@ -51,13 +51,17 @@ def _largest_dual(curve: Curve, slope: Array) -> float:
     return float(np.abs(curve.levels(gradient)[order + 1]).max() * curve.span**order)
 
 
-def _descent(problem: Problem, alphas: Iterator[Array], near: ShapedFit | None) -> Iterator[ShapedFit]:
+def _descent(
+    problem: Problem, alphas: Iterator[Array], near: ShapedFit | None
+) -> Iterator[ShapedFit]:
     for each in alphas:
         near = fit_shapes(problem.with_alphas(each), near, exhaustive=False)
         yield near
 
 
-def fit_at_alphas(problem: Problem, exhaustive: bool = True, near: ShapedFit | None = None) -> ShapedFit:
+def fit_at_alphas(
+    problem: Problem, exhaustive: bool = True, near: ShapedFit | None = None
+) -> ShapedFit:
     """The fit at the problem's alphas. A non-convex loss is followed there from a flat curve."""
     penalized = np.array([curve.shape.tv_order is not None for curve in problem.space.curves])
     if near is None and penalized.any() and not problem.loss.convex:
