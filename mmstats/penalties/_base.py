@@ -31,6 +31,8 @@ class Penalty:
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             _BY_NAME[cls.name] = cls
+        else:
+            cls.name = cls.__name__
         if "__init__" in vars(cls):
             cls.__init__ = strict_keywords(cls.__init__)  # type: ignore[method-assign]
 
@@ -92,10 +94,3 @@ def number(
     span = f"greater than {low:g}" if above else f"at least {low:g}"
     limit = f" and at most {high:g}" if high < math.inf else ""
     raise ValueError(f"{name} must be a number {span}{limit}, not {value!r}.")
-
-
-def count(name: str, value: object, low: int = 0) -> int:
-    """``value`` as a whole number of at least ``low``."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= low:
-        return int(value)
-    raise ValueError(f"{name} must be a whole number of at least {low}, not {value!r}.")

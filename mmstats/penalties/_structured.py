@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mmstats._messages import whole_number
 from mmstats._typing import Array
-from mmstats.penalties._base import Penalty, count
+from mmstats.penalties._base import Penalty
 
 
 class Projecting(Penalty):
@@ -31,7 +32,7 @@ class AtMost(Projecting):
     k: int | None
 
     def __init__(self, k: int | None = None) -> None:
-        self._set(k=None if k is None else count("k", k))
+        self._set(k=None if k is None else whole_number("k", k, 0))
 
     def total(self, sizes: Array, level: float) -> float:
         return 0.0

@@ -17,7 +17,7 @@ from mmstats._solvers.penalized.setting import Setting
 from mmstats._solvers.smooth import TOLERANCE, Controls, joined
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
-from mmstats.penalties import Lasso, Penalty, Rank
+from mmstats.penalties import L0, Lasso, Penalty, Rank
 from mmstats.penalties._convex import Adaptive
 
 _ROUGH = 1e-3
@@ -125,7 +125,11 @@ class Tracer:
         With ``useful`` it also ends once a fit all but interpolates the rows.
         """
         route, solutions = self.route, list[Solution]()
-        if isinstance(route, SubsetRoute) and len(levels) > 1 and self.recipe.penalty.name == "l0":
+        if (
+            isinstance(route, SubsetRoute)
+            and len(levels) > 1
+            and isinstance(self.recipe.penalty, L0)
+        ):
             route.limit_path()
         for level in levels.tolist():
             solution = route.solver.solve(level, self._start(levels, solutions), tol)
