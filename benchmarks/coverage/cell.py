@@ -10,7 +10,8 @@ import numpy as np
 
 import mmstats
 
-REPLICATES = 199
+# With one more, a multiple of 40, so that the 95% limits are draws and need no interpolation.
+REPLICATES = 119
 # One sample in this many is drawn a second time, under the alternative.
 POWER_EVERY = 4
 

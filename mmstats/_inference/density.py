@@ -80,20 +80,29 @@ def is_informative(objective: Objective, hessian: Array) -> bool:
     return bool(np.diagonal(inverse).max() * np.median(np.diagonal(whitened)) < 1e8)
 
 
-def difference_hessian(fit: Fit, lower: Array, upper: Array, h: float) -> Array | None:
+def difference_hessian(
+    fit: Fit, lower: Array, upper: Array, h: float, steady: bool = False
+) -> Array | None:
     """Hendricks and Koenker's (1992) estimate, from the fits at q − h and q + h.
 
-    None where those fits cross or coincide on too many rows to say anything.
+    None where those fits cross or coincide on too many rows to say anything. Rows where they
+    nearly cross get huge densities, and so small errors; ``steady`` keeps the distance between
+    the fits above its own sampling noise, or half its mean if that is less.
     """
     objective = fit.objective
     step, reach = upper - lower, np.abs(upper) + np.abs(lower)
     size = float(np.sqrt(step @ objective.design.gram @ step))
     noise = 1e-9 * size + 1e-12 * float(reach @ np.sqrt(np.diagonal(objective.design.gram)))
+    least = 0.0
+    if steady:
+        mean = float(objective.design.constant @ objective.design.gram @ step)
+        least = mean * min(math.sqrt(2 * objective.size / (h * fit.nobs)), 0.5)
 
     def totals(block: Block, filler: float = 0.0) -> tuple[Array, Array]:
         spread = block.X @ step
         crossed = spread <= noise
-        density = np.where(crossed, filler, 2 * h / np.where(crossed, 1.0, spread))
+        spread = np.maximum(spread, least)
+        density = np.where(spread <= noise, filler, 2 * h / np.maximum(spread, noise + 1e-300))
         return gram(block.X, block.weigh(density)), block.total(1.0 * crossed)
 
     total, crossed = objective.design.rows.sum(totals)

@@ -56,7 +56,11 @@ def _hessians(fits: Sequence[Fit], kind: str, neighbours: Neighbours) -> list[Ar
     levels = np.array([_check(fit).levels[0] for fit in fits])
     h = np.array([density.half_window(q, fits[0].nobs) for q in levels])
     lower, upper = np.split(neighbours(np.concatenate([levels - h, levels + h]), [*fits, *fits]), 2)
-    return [density.difference_hessian(*each) for each in zip(fits, lower, upper, h, strict=True)]
+    # "nid" stays as R defines it.
+    return [
+        density.difference_hessian(*each, steady=kind != "nid")
+        for each in zip(fits, lower, upper, h, strict=True)
+    ]
 
 
 def quantile_covariance(

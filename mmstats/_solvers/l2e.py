@@ -42,7 +42,11 @@ def minimize_l2e(objective: Objective, start: Array, controls: Controls) -> Solu
     If τ runs away, the result is the plane that it closes on, with a value of −∞.
     """
     ceiling = highest_log_tau(objective)
-    solution = minimize_smooth(objective, start, controls, lambda at: at.theta[-1] >= ceiling)
+    # Under a tilt, τ can also fall for ever.
+    lowest = -np.inf if objective.tilt is None else start[-1] - 3
+    solution = minimize_smooth(
+        objective, start, controls, lambda at: not lowest < at.theta[-1] < ceiling
+    )
     if not solution.convergence.converged and solution.theta[-1] >= ceiling - 2:
         coefs = exact_plane(objective.design, solution.theta[:-1], 3 * math.exp(2 - ceiling))
         return Solution(np.append(coefs, ceiling), -np.inf, solution.convergence)

@@ -73,7 +73,10 @@ def rough_least_squares(objective: Objective) -> Array:
 
 
 def residual_scale(design: Design, fitted: bool = True) -> float:
-    """The MAD of the residuals of a smoothed median fit whose bandwidth is about that MAD."""
+    """The MAD of the residuals of a smoothed median fit whose bandwidth is about that MAD.
+
+    With more than half of the rows on one plane that MAD collapses, and the others set the scale.
+    """
     block = design.rows.sample(100_000)
     if not fitted:
         return robust_scale(block.y, block.weights)
@@ -81,9 +84,16 @@ def residual_scale(design: Design, fitted: bool = True) -> float:
     theta, scale = objective.least_squares(), np.inf
     floor = 1e-6 * robust_scale(block.y, block.weights)
     while True:
-        previous, scale = scale, robust_scale(block.y - block.X @ theta, block.weights)
-        if scale > 0.7 * previous or scale <= floor:
-            return max(scale, floor)
+        resid = block.y - block.X @ theta
+        previous, scale = scale, robust_scale(resid, block.weights)
+        if scale <= floor:
+            off_plane = np.abs(resid) > 100 * floor
+            share = float(off_plane.mean())
+            return (
+                max(share * float(np.median(np.abs(resid[off_plane]))), floor) if share else floor
+            )
+        if scale > 0.9 * previous:
+            return scale
         smoothed = objective.with_loss(Check(0.5).smoothed(scale))
         theta = minimize_smooth(smoothed, theta, Controls(maxiter=200)).theta
 

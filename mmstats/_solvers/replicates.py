@@ -33,7 +33,9 @@ class Replicator:
         """A theta for each replicate; NaN for one that has no minimum near the fit's."""
         thetas, settled = self._together(replicates, np.tile(self._theta, (count, 1)))
         for which in np.flatnonzero(~settled):
-            solution = self._solve(replicates.replicates(int(which)), self._theta)
+            # A tilted objective may have no minimum, and then overflows on its way out.
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                solution = self._solve(replicates.replicates(int(which)), self._theta)
             thetas[which] = solution.theta if solution.convergence.converged else np.nan
         if replicates.size and not replicates.loss.convex:
             thetas[self._strays(thetas)] = np.nan

@@ -16,6 +16,7 @@ from mmstats._typing import Array
 SMOOTH_METHODS = ("auto", "mm", "irls", "newton")
 TOLERANCE = 1e-9
 _MAXITER = 2000
+_PATIENCE = 150
 
 
 @dataclass(frozen=True)
@@ -89,16 +90,22 @@ class Reweighted(FixedCurvature):
         return inverse
 
 
-def damped_inverse_hessian(objective: Objective, point: Point) -> Array:
-    """An inverse Hessian that is safe to step by, even from few rows or off a minimum."""
+def damped_inverse_hessian(objective: Objective, point: Point, bold: bool = False) -> Array:
+    """An inverse Hessian that is safe to step by, even from few rows or off a minimum.
+
+    A ``bold`` one follows flat directions far, and so needs the driver's descent safeguard.
+    """
     bound_inverse = objective.precondition(point, np.eye(objective.size))
     root = np.linalg.cholesky(bound_inverse)
     shares, axes = np.linalg.eigh(root.T @ objective.hessian(point.theta) @ root)
     typical = float(np.median(shares))
-    if not typical > 0:
+    if bold:
+        shares = np.maximum(np.abs(shares), max(min(objective.optimality(point), 1e-3), 1e-10))
+    elif not typical > 0:
         return bound_inverse
-    # A direction that the rows do not curve, such as a rare level, is given the typical share.
-    shares = np.where(shares < 1e-3 * typical, typical, np.maximum(shares, 0.05 * typical))
+    else:
+        # A direction that the rows do not curve, such as a rare level, is given the typical share.
+        shares = np.where(shares < 1e-3 * typical, typical, np.maximum(shares, 0.05 * typical))
     axes = root @ axes
     return (axes / shares) @ axes.T
 
@@ -117,24 +124,49 @@ def minimize_smooth(
     """Minimize the mean loss, by MM with one factorization (Heng, Zhou and Lange) or by IRLS.
 
     ``"auto"`` is MM with quasi-Newton acceleration. When the rows far outnumber the columns, it
-    first fits a sample of them and takes its metric from there.
+    first fits a sample of them and takes its metric from there. Should that crawl, as it does when
+    few rows curve the loss, the metric becomes the Hessian, taken afresh from time to time.
     """
+    tol = controls.tol or TOLERANCE
+    maxiter = _MAXITER if controls.maxiter is None else controls.maxiter
     surrogate = FixedCurvature(objective)
     method, acceleration = "mm", controls.acceleration or "quasi-newton"
     if controls.method in ("irls", "newton"):
         surrogate = Reweighted(objective, working=controls.method == "irls")
         method, acceleration = controls.method, controls.acceleration or "none"
     elif controls.method == "auto" and controls.acceleration is None:
-        surrogate, start = _from_sample(objective, start, stop)
+        return _minimize_automatically(objective, start, tol, maxiter, stop)
     return descend(
         surrogate,
         start,
-        tol=controls.tol or TOLERANCE,
-        maxiter=_MAXITER if controls.maxiter is None else controls.maxiter,
+        tol=tol,
+        maxiter=maxiter,
         acceleration=acceleration,
         method=method,
         stop=stop,
     )
+
+
+def _minimize_automatically(
+    objective: Objective,
+    start: Array,
+    tol: float,
+    maxiter: int,
+    stop: Callable[[Point], bool] | None,
+) -> Solution:
+    surrogate, start = _from_sample(objective, start, stop)
+    stage = min(_PATIENCE + objective.size, maxiter)
+    solution = descend(surrogate, start, tol=tol, maxiter=stage, stop=stop)
+    ran_out = solution.convergence.iterations == stage
+    while ran_out and not solution.convergence.converged:
+        stage = min(20, maxiter - solution.convergence.iterations)
+        if stage == 0:
+            break
+        inverse = damped_inverse_hessian(objective, objective.evaluate(solution.theta), True)
+        surrogate = FrozenCurvature(objective, inverse)
+        later = descend(surrogate, solution.theta, tol=tol, maxiter=stage, stop=stop)
+        solution, ran_out = joined(solution, later), later.convergence.iterations == stage
+    return solution
 
 
 def _from_sample(

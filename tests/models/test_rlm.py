@@ -64,7 +64,7 @@ def test_every_norm_equals_statsmodels(name, norm):
         {"start_params": [80, 0.55], "update_scale": False},
         {"maxiter": 50, "tol": 1e-8},
     ],
-    ids=str,
+    ids=lambda given: "+".join(given),
 )
 @pytest.mark.parametrize("norm", [None, norms.TukeyBiweight()], ids=["huber", "bisquare"])
 def test_its_arguments_give_its_estimates(norm, options):
