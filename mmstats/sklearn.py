@@ -275,7 +275,7 @@ class LogisticClassifier(ClassifierMixin, _Linear):
         if len(self.classes_) < 2:
             raise DataError("A classifier needs two classes or more, but y has one class.")
         binary = len(self.classes_) == 2
-        labels: Any = pd.Categorical.from_codes(codes, self.classes_)
+        labels: Any = pd.Categorical.from_codes(codes, pd.Index(self.classes_))
         intercepts, slopes = self._fit_linear(Logit if binary else Multinomial, X, labels, weights)
         base = int(not binary)
         self.intercept_ = np.pad(intercepts, (base, 0))

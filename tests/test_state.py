@@ -24,7 +24,7 @@ def global_state():
         np.random.get_state()[1].tolist(),  # noqa: NPY002
         list(warnings.filters),
         dict(dict.items(matplotlib.rcParams)),
-        [pd.get_option(name) for name in ("display.max_rows", "mode.chained_assignment")],
+        [pd.get_option(name) for name in ("display.max_rows", "display.precision")],
         [pool["num_threads"] for pool in threadpoolctl.threadpool_info()],
     )
 

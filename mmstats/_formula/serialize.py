@@ -72,7 +72,8 @@ def _factor(
 
 
 def _scope_fields(spec: FormulaSpec) -> dict[str, Any]:
-    scope, constants, imports, external = spec.scope, {}, {}, list(spec.scope.external)
+    scope, constants, external = spec.scope, {}, list(spec.scope.external)
+    imports: dict[str, tuple[str, str | None]] = {}
     for name, value in (scope.values | scope.functions).items():
         if isinstance(value, ModuleType) and value.__name__ in MODULES:
             imports[name] = value.__name__, None

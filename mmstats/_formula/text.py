@@ -57,7 +57,7 @@ def numerals_problem(name: str, levels: Sequence[Any], counts: Array) -> str | N
     measured = len(texts) > 20 and _nearly_all(_WITH_UNIT, texts, weights)
     if not measured and not _nearly_all(_NUMERAL, texts, weights):
         return None
-    used = [levels[j] for j in np.flatnonzero(counts)]
+    used = [levels[j] for j in np.flatnonzero(counts).tolist()]
     odd = [level for level in used if not _PLAIN.fullmatch(str(level).strip())]
     odd.sort(key=lambda level: _NUMERAL.fullmatch(str(level).strip()) is not None)
     if not odd:

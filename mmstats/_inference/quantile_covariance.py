@@ -21,6 +21,7 @@ from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
 QUANTILE_COVARIANCES = ("nid", "iid", "kernel", "cluster", "HAC")
+_NEAR_SHARE = 2 / 3
 # Given levels and a fit near each, the thetas of the same estimator at those levels.
 Neighbours = Callable[[Array, Sequence[Fit]], Array]
 
@@ -89,6 +90,21 @@ def quantile_covariance(
         substitute = "kernel" if options.kind in ("nid", "iid") else None
         found = replace(found, notes=(warn(message, InferenceWarning),), substitute=substitute)
     return repaired(found, block_diagonal([fit.coordinates.matrix for fit in fits]))
+
+
+def near_covariance(fit: Fit, found: Covariance) -> Covariance:
+    """A ``"nid"`` covariance with its density drawn towards the fit's own neighbourhood.
+
+    The rise in the loss under a null depends on the density within a few standard errors of the
+    plane. The window q ± h is far wider, and in a tail it reaches the outliers.
+    """
+    densities = density.kernel_densities(fit, narrowing=2.0)
+    if found.hessian is None or densities is None:
+        return found
+    near = density.weighted_hessian(fit.objective, densities)
+    hessian = (1 - _NEAR_SHARE) * found.hessian + _NEAR_SHARE * near
+    change = positive_inverse(hessian) @ found.hessian
+    return Covariance(change @ found.matrix @ change.T, hessian)
 
 
 def _derivatives(predictor: Predictor, theta: Array, block: Block) -> Array:

@@ -166,7 +166,7 @@ def _triangular_factor(block: Block, centre: Array) -> Array:
         X = dense(part.X) - centre
         if part.weights is not None:
             X = scale_rows(X, np.sqrt(part.weights))
-        triangle = np.linalg.qr(np.vstack([triangle, X]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, X]), mode="r"))
     return triangle
 
 

@@ -93,7 +93,7 @@ class Check(Loss):
                 yield derivative
 
         slope, aux_gradient = self._pooled(block, derivatives())
-        return Totals(sum(values) / np.float64(self.n_levels), slope, aux_gradient)
+        return Totals(np.sum(values, axis=0) / self.n_levels, slope, aux_gradient)
 
     def gradients(self, block: Block, eta: Array, aux: Array) -> tuple[Array, Array]:
         levels = self.residuals(block.y, eta, aux)

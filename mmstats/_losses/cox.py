@@ -27,7 +27,7 @@ class Hazards:
         # Risks are held relative to the highest in their stratum, so that none overflows.
         self.sets, self.peaks, strata = sets, eta.max(keepdims=True), block.extra.get("strata", 0)
         if np.ndim(strata):
-            self.peaks = np.full(strata.max() + 1, -np.inf)
+            self.peaks = np.full(np.max(strata) + 1, -np.inf)
             np.maximum.at(self.peaks, strata, eta)
         self.log_relative = eta - self.peaks[strata]
         self.relative = np.exp(np.maximum(self.log_relative, _LOWEST))

@@ -119,7 +119,8 @@ def _is_text(given: Any) -> bool:
 
 def _infeasible(labels: Sequence[str]) -> FormulaError:
     return FormulaError(
-        f"The constraints are infeasible: no coefficients satisfy {listed(dict.fromkeys(labels), 10)}"
+        "The constraints are infeasible: no coefficients satisfy "
+        f"{listed(dict.fromkeys(labels), 10)}"
         " together. Remove or loosen one of them."
     )
 
@@ -187,7 +188,7 @@ class _Solver:
         return allowed.violated(solution.theta, entry_sizes(self._objective, solution.theta))
 
     def _on(self, plane: Polyhedron) -> Solution:
-        """The minimum under equalities: by the model's own solver, where they are a substitution."""
+        """The minimum under equalities: by the model's own solver, after a substitution."""
         model, objective, controls = self._model, self._objective, self._controls
         if not plane.values.size:
             return _plain(model._solve(objective, self._start, controls))

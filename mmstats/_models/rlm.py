@@ -146,7 +146,7 @@ class RLM(Model):
             if options.get("cov_type") is not None:
                 raise ValueError("cov= and cov_type= both choose the covariance: pass one of them.")
             options["cov_type"] = choose("cov", cov, HUBER_COVARIANCES)
-        own = {"start": choose("start", start, ("ols", "robust")), "seed": seed}
+        own: dict[str, Any] = {"start": choose("start", start, ("ols", "robust")), "seed": seed}
         own["scale_est"] = (
             scale_est if callable(scale_est) else choose("scale_est", scale_est, ["mad"])
         )

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._inference.bootstrap import Plan, draw_thetas
+from mmstats._inference.covariance import Covariance
 from mmstats._inference.wald import HypothesisTest
 from mmstats._messages import choose, strict_keywords
 from mmstats._report import Summary
@@ -98,6 +99,11 @@ class Results(Fitted, MakeTablesPlugin):
     def _free_directions(self) -> Array:
         """Columns that span the directions in which the design's coefficients were free."""
         return np.eye(self._fit.objective.design.n_columns)
+
+    @property
+    def _lr_covariance(self) -> Covariance:
+        """The Hessian and the covariance that calibrate the test."""
+        return self._model_covariance
 
     def _classical_lr(self, full: float, restricted: float) -> float | None:
         """The statistic from the two mean losses, where it is chi-squared as it stands."""

@@ -153,7 +153,7 @@ class CoxResults(LikelihoodResults):
         return self._new_rows(exog).per_row(strata, "strata")
 
     @strict_keywords
-    def predict(
+    def predict(  # type: ignore[override]  # statsmodels puts endog first here
         self,
         endog: Any = None,
         exog: Any = None,

@@ -164,7 +164,12 @@ class PoissonResults(ScalarResults):
     """A Poisson regression, with rate ratios."""
 
     _saved = (*ScalarResults._saved, "dispersion")
-    _mean = _mean_rate = staticmethod(np.exp)
+
+    @staticmethod
+    def _mean(eta: Array) -> Array:
+        return np.exp(eta)
+
+    _mean_rate = _mean
 
     @staticmethod
     def _half_deviance(y: Array, mean: Array) -> Array:

@@ -140,7 +140,7 @@ class LeastSquaresResults(ResidualResults):
             rows.append((f"Adj. R-squared{suffix}", f"{self.rsquared_adj:.3f}"))
         clusters = min(self._cov_options.n_groups, default=np.inf)
         explicit = self._about.intercept is not None or not self._about.has_constant
-        testable = (explicit or self.cov_type == "nonrobust") and np.all(self._errors > 0)
+        testable = (explicit or self.cov_type == "nonrobust") and bool(np.all(self._errors > 0))
         testable = testable and self._has_overall_test
         if 0 < self.df_model < clusters and testable and self._draws is None:
             rows += [("F-statistic", self.fvalue), ("Prob (F-statistic)", f"{self.f_pvalue:.3g}")]

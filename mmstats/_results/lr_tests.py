@@ -126,7 +126,7 @@ def _test(
 
 
 def _mixture_weights(full: Results, contrasts: Array) -> Array:
-    model, coordinates = full._model_covariance, full._coordinates
+    model, coordinates = full._lr_covariance, full._coordinates
     if model.hessian is None:
         raise _refuse("the full fit has no standard errors. Its summary says why.")
     if full._draws is not None:

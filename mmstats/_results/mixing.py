@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import Any
 
+_MADE: dict[tuple[type, type], type] = {}
 
-@cache
+
 def specialised(mixin: type, base: type) -> Any:
     """The class with ``mixin`` before ``base``. Its ``_mixed_from`` names the two."""
+    if (mixin, base) in _MADE:
+        return _MADE[mixin, base]
     saved = (*getattr(base, "_saved", ()), *getattr(mixin, "_saved", ()))
     namespace = {
         "__module__": mixin.__module__,
@@ -17,7 +19,8 @@ def specialised(mixin: type, base: type) -> Any:
         "_mixed_from": (mixin, base),
         "_saved": tuple(dict.fromkeys(saved)),
     }
-    return type(mixin.__name__.removesuffix("Results") + base.__name__, (mixin, base), namespace)
+    name = mixin.__name__.removesuffix("Results") + base.__name__
+    return _MADE.setdefault((mixin, base), type(name, (mixin, base), namespace))
 
 
 def _reduce(result: Any) -> tuple[Any, ...]:

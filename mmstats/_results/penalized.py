@@ -136,7 +136,8 @@ class PenalizedResults(SelectedResults):
         if fit.objective.size > MOST_COEFFICIENTS:
             raise ValueError(
                 f"debias() holds a covariance of all {fit.objective.size:,} coefficients, and "
-                f"takes at most {MOST_COEFFICIENTS:,}. Drop columns without looking at the response."
+                f"takes at most {MOST_COEFFICIENTS:,}. Drop columns without looking at the "
+                "response."
             )
         if self.nobs >= _TALL * len(self._about.columns):
             theta, matrix, notes = self._unpenalized()
@@ -274,12 +275,12 @@ class PenalizedResults(SelectedResults):
         hidden = np.array(self._about.columns, dtype=object)[~kept]
         shown = []
         for corner, frame in tables:
-            frame = frame.drop(columns=[h for h in frame if h in ("t", "z") or h.startswith("P>")])
+            frame = frame.drop(columns=["t", "z", "P>|t|", "P>|z|"], errors="ignore")
             if self._draws is None:
-                frame = frame[[header for header in frame if "coef" in header]]
+                frame = frame[[header for header in frame.columns if "coef" in header]]
             else:
                 frame["selected"] = self.selection_frequency.reindex(frame.index, fill_value=1.0)
-            shown.append((corner, frame.drop(index=hidden)))
+            shown.append((corner, frame.drop(index=list(hidden))))
         return shown
 
     def _notes(self) -> list[str]:
@@ -295,6 +296,7 @@ class PenalizedResults(SelectedResults):
             return [*notes, _NO_ERRORS]
         caution = (
             "The replicates repeat the penalized fit at the same strength. They show its stability, "
+            ""
             "but its shrinkage biases their intervals towards zero; debias() does not."
         )
         return [*notes, *self._draws.notes, caution]

@@ -102,7 +102,8 @@ def follow_path(
 
 
 def score_path(record: PathRecord, study: Study, trace: Trace, folds: Folds) -> PathRecord:
-    scores, unfinished = {}, 0
+    scores: dict[str, Array] = {}
+    unfinished = 0
     if record.select.startswith("cv"):
         scores, unfinished = cross_validate(study, trace.levels, folds)
     notes = record.notes + _unconverged_note(unfinished, "in the folds")

@@ -14,6 +14,7 @@ from mmstats._inference.bootstrap import Plan
 from mmstats._inference.covariance import Covariance
 from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.fit import Coordinates, Fit
+from mmstats._inference.quantile_covariance import near_covariance
 from mmstats._inference.wald import HypothesisTest
 from mmstats._linalg.matrix import block_diagonal
 from mmstats._messages import listed, strict_keywords
@@ -77,6 +78,12 @@ class QuantileResults(CheckResults):
     def _informative_share(self) -> float:
         # Far from the median, only the clusters that have rows in the tail have large scores.
         return 4 * self.q * (1 - self.q)
+
+    @cached_property
+    def _lr_covariance(self) -> Covariance:
+        if self._cov_options.kind != "nid" or self._draws is not None:
+            return self._model_covariance
+        return near_covariance(self._fit, self._model_covariance)
 
     @strict_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -71,6 +71,7 @@ class ShapedResults(Results):
 
     _curves: tuple[FittedCurve, ...]
     _shape_df: float
+    _penalty: float
     _recipe: Any
     _has_overall_test = False
     # After a smoothed bootstrap: for each curve, a table with a row of errors for each replicate.
@@ -83,6 +84,10 @@ class ShapedResults(Results):
 
     def _restore_fit(self, model: Any, loss: Loss) -> Fit:
         return self._recipe.restore(model)
+
+    @property
+    def _mean_loss(self) -> float:
+        return self.objective - self._penalty
 
     @property
     def _minima(self) -> Array:
@@ -100,7 +105,7 @@ class ShapedResults(Results):
 
     @property
     def df_model(self) -> float:
-        """The effective degrees of freedom of the linear terms and the curves, less the constant."""
+        """The effective degrees of freedom of the linear terms and curves, less the constant."""
         return super().df_model + self._shape_df
 
     @property

@@ -44,7 +44,7 @@ def variable_effects(
     observed = frame
     if at != "overall":
         centre = median if at == "median" else lambda x, w: np.average(x, weights=w)
-        continuous = [name for name in frame if name not in levels and name not in skipped]
+        continuous = [name for name in frame.columns if name not in levels and name not in skipped]
         frame = frame.assign(**{n: centre(frame[n].to_numpy(), block.weights) for n in continuous})
     frame = frame.assign(**_fixed_values(atexog, frame))
     labels, means, gradients = [], [], []

@@ -157,7 +157,7 @@ class Objective:
 
     def optimality(self, point: Point) -> float:
         """The gradient's length in the MM metric, which no change of units or basis alters."""
-        squared = point.gradient @ self.precondition(point, point.gradient)
+        squared = float(point.gradient @ self.precondition(point, point.gradient))
         return float(np.sqrt(max(squared, 0.0) / self.loss.unit(point.theta[self.n_coefs :])))
 
     def reach(self, point: Point, step: Array) -> Array:

@@ -46,7 +46,8 @@ class Replicator:
         objective, point = self._objective, self._objective.evaluate(self._theta)
         reach = objective.reach(point, thetas - self._theta)
         known = reach[~np.isnan(reach)]
-        far = np.flatnonzero(reach > max(0.5, 2 * np.median(known))) if known.size else []
+        limit = max(0.5, 2 * float(np.median(known))) if known.size else np.inf
+        far = np.flatnonzero(reach > limit).tolist()
         returned = ((at, self._solve(objective, thetas[at]).theta - self._theta) for at in far)
         return [at for at, miss in returned if objective.reach(point, miss) > 1e-3]
 

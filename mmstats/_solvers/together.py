@@ -30,9 +30,10 @@ def advance_together(
     others are the caller's to finish with the MM driver.
     """
     thetas, settled = starts.copy(), np.zeros(len(starts), dtype=bool)
-    active, current = np.arange(len(starts)), starts
+    active: Array = np.arange(len(starts))
+    current = starts
     unit = np.broadcast_to(unit, len(starts))
-    cap = np.full(len(starts), longest)
+    cap: Array = np.full(len(starts), longest)
     pairs: list[tuple[Array, Array, Array]] = []
     gradient = move = np.zeros(0)
     with np.errstate(all="ignore"):

@@ -73,7 +73,7 @@ def test_looking_at_other_rows_is_noticed_where_a_partition_has_one_value(frame)
     by_year = cut(ordered, *ordered.groupby("year").size()[:-1])
     with pytest.raises(mmstats.FormulaError, match="depends on other rows"):
         mmstats.ols("y ~ I(year - year.min())", by_year)
-    with pytest.raises(mmstats.FormulaError, match="subset=.* depends on other rows"):
+    with pytest.raises(mmstats.FormulaError, match=r"subset=.* depends on other rows"):
         mmstats.ols("y ~ x1", cut(frame, 1000), subset="x1 > x1.mean()")
 
 
@@ -203,5 +203,5 @@ def test_data_that_change_between_passes_are_an_error(frame, tmp_path):
     data = dd.read_csv(tmp_path / "rows.csv", blocksize=None)
     model = mmstats.ols("y ~ x1", data)
     frame.iloc[:100].to_csv(tmp_path / "rows.csv")
-    with pytest.raises(mmstats.DataError, match="had 3,000 usable rows .* now has 100"):
+    with pytest.raises(mmstats.DataError, match=r"had 3,000 usable rows .* now has 100"):
         model.fit()

@@ -56,7 +56,8 @@ class Spec:
         if entry == "regularized":
             return model.fit_regularized("lasso", **{"alpha": 0.01} | options)
         if entry == "constrained":
-            return model.fit_constrained("z >= 0", **options)
+            term = "car:z" if self.function == "mnlogit" else "z"
+            return model.fit_constrained(f"{term} >= 0", **options)
         return model.fit(**options)
 
 

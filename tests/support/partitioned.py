@@ -1,5 +1,7 @@
 """Data and partitionings for the tests on Dask."""
 
+from itertools import pairwise
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -35,7 +37,7 @@ def firms(n=3000, seed=0):
 def cut(frame, *sizes):
     """The frame in partitions of these sizes, zeros allowed, and one more for the rest."""
     edges = np.cumsum([0, *sizes, len(frame) - sum(sizes)])
-    pieces = [frame.iloc[a:b] for a, b in zip(edges[:-1], edges[1:], strict=False)]
+    pieces = [frame.iloc[a:b] for a, b in pairwise(edges)]
     return dd.from_delayed([dask.delayed(piece, pure=False) for piece in pieces], frame.iloc[:0])
 
 

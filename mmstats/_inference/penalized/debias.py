@@ -29,7 +29,7 @@ _MOST_PILOT_COLUMNS = 60
 
 
 def _pilot(study: Study) -> Array:
-    """An unshrunk sparse fit: the best subset, at a price for each column between BIC's and EBIC's."""
+    """An unshrunk sparse fit: the best subset, at a price a column between BIC's and EBIC's."""
     layout = study.settings.layout.plain()
     tracer = study.changed(penalty=Sparse(), layout=layout, controls=Controls(), screen=None).tracer
     trace = tracer.follow(tracer.grid(_MOST_PILOT_COLUMNS), 1e-7)

@@ -65,7 +65,7 @@ def _assign(rows: Rows, loss: Loss, folds: Folds, seed: int | None) -> tuple[Row
     if folds.units is not None:
         table = _balanced(np.zeros(int(folds.units.max()) + 1), folds.count, rng)
         return rows.with_extra("unit", folds.units), partial(_by_position, table)
-    strata = np.zeros(min(rows.n_rows, 1 << 16) if not rows.in_memory else rows.n_rows)
+    strata: Array = np.zeros(min(rows.n_rows, 1 << 16) if not rows.in_memory else rows.n_rows)
     if rows.in_memory and isinstance(loss, Logistic | MultinomialLoss):
         strata = np.round(rows.whole().y)
     elif not loss.separable:

@@ -129,7 +129,9 @@ class Study:
                 drawn = batch.replicates(which).design.rows
                 if drawn.in_memory:
                     block = drawn.whole()
-                    drawn = MemoryRows(block.take(np.flatnonzero(block.weigh(1.0))), split)
+                    drawn = MemoryRows(
+                        block.take(np.flatnonzero(block.weigh(np.ones(len(block))))), split
+                    )
                 tracer = Tracer(drawn, recipe)
                 solution = tracer.direct(level, _REPLICATE_TOLERANCE)
                 if solution.convergence.converged and not tracer.route.runs_away(solution, level):

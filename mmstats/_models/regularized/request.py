@@ -53,7 +53,7 @@ def _refuse_statsmodels(penalty: Any, options: Mapping[str, Any]) -> None:
     if "L1_wt" in options or options.get("method") in ("elastic_net", "l1", "sqrt_lasso"):
         ratio = options.get("L1_wt", 1.0)
         raise TypeError(
-            "This is not statsmodels' fit_regularized: it takes no L1_wt, and method is the solver. "
+            "This is not statsmodels' fit_regularized: it has no L1_wt, and method is the solver. "
             f"Write fit_regularized(mmstats.penalties.ElasticNet(l1_ratio={ratio!r}), alpha=...), "
             'or fit_regularized("lasso", alpha=...).'
         )

@@ -80,7 +80,7 @@ def arrange(X: Array, curves: Sequence[Curve]) -> Columns:
         _null_space(beside_levels if len(curves) == 1 else _unexplained(X, spread, [curve], False))
         for curve in curves
     )
-    kept = np.hstack(levels).any(axis=1)
+    kept = np.asarray(np.hstack(levels).any(axis=1))
     kept[np.setdiff1d(_independent(beside_levels), free)] = False
     kept[free] = True
     if not kept.all():

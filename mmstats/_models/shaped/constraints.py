@@ -32,7 +32,9 @@ def read_shaped_constraints(
     slopes = {columns[position] for position in setup.kept[~levels]}
     named = [
         name
-        for name, used in zip(coordinates.names, allowed.matrix.any(axis=0), strict=True)
+        for name, used in zip(
+            coordinates.names, np.count_nonzero(allowed.matrix, axis=0), strict=True
+        )
         if used
     ]
     if others := [name for name in named if name not in slopes]:

@@ -144,6 +144,7 @@ def _fit(
     about = model._about(setup.kept, model._about().has_constant)
     result = kind(model, about, fit, options.covariance, notes + found, own)._replace(
         objective=solved.fit.value,
+        _penalty=solved.fit.value - fit.solution.value,
         _curves=_fitted_curves(solved, tried),
         _shape_df=float(solved.df),
         _curve_errors=None,

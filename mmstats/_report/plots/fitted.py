@@ -145,7 +145,7 @@ def _draw_curves(
     count, quantiles = predicted.shape[1], hasattr(result, "q")
     group = [] if profile.by is None else [f"{profile.by} = {rows[profile.by].iloc[0]}"]
     places = places + 0.08 * number * dotted
-    entries = []
+    entries: list[tuple[Any, str]] = []
     for at, (output, curve) in enumerate(predicted.items()):
         if count == 1:
             style, names = canvas.line_style(number), group or [result._footer()["Model"]]

@@ -66,9 +66,8 @@ class CheckTerms:
         if len(centres) == 1:
             return Program(matrix, target, lower / weight, upper / weight, linear[0])
         padded = _padder(owner, len(centres), centres.shape[1])
-        return Program(
-            *map(padded, (dense(matrix), target, lower / weight, upper / weight)), linear
-        )
+        bounds = padded(lower / weight), padded(upper / weight)
+        return Program(padded(dense(matrix)), padded(target), *bounds, linear)
 
     def audit(self, centres: Array, thetas: Array) -> tuple[Array, Array]:
         audit = partial(_audit, self._objective.predictor, centres, thetas)

@@ -122,13 +122,13 @@ def _solve_each(programs: Program, root: Array, prove_unique: bool) -> Vertex:
     count, n_rows, size = programs.rows.shape
     if size <= MOST_TOGETHER and n_rows * size <= 1000 * count:
         found = simplex(programs, root)
-        doubtful = np.flatnonzero(found.solved & ~found.unique) if prove_unique else []
+        doubtful = np.flatnonzero(found.solved & ~found.unique & prove_unique)
     else:
         solved, unique = np.zeros((2, count), dtype=bool)
         duals, iterations = np.zeros((count, n_rows)), np.zeros(count, dtype=int)
         found = Vertex(np.zeros((count, size)), duals, solved, unique, iterations)
         doubtful = np.arange(count)
-    for which in doubtful:
+    for which in doubtful.tolist():
         vertex = solve_program(programs.single(which), root)
         found.duals[which] = vertex.duals
         found.theta[which], found.solved[which] = vertex.theta, vertex.solved

@@ -38,7 +38,7 @@ def solve_program(program: Program, root: Array) -> Vertex:
     inner = interior_point(MatrixOperator(program.rows), program, tol=1e-11, maxiter=60)
     unbounded = inner.gaps[-1] > inner.gaps[0] and program.linear.any()
     if not inner.solved and (pivoted is not None or unbounded):
-        no = np.bool_(False)
+        no = np.array(False)
         return pivoted or Vertex(inner.theta, inner.duals, no, no, np.array(len(inner.gaps)))
     vertex = _cross_over(program, root, inner)
     return replace(vertex, iterations=vertex.iterations + len(inner.gaps) - 1)
@@ -98,7 +98,7 @@ def _cross_over(program: Program, root: Array, inner: Interior) -> Vertex:
     size = np.abs(program.target)
     scale = max(np.median(size), size[tight].mean() if tight.size else 0.0)
     if balanced and program.gap(theta, duals) <= 1e-11 * scale * span.sum():
-        return Vertex(theta, duals, np.bool_(True), unique, np.array(steps))
+        return Vertex(theta, duals, np.array(True), np.array(unique), np.array(steps))
     pivoted = _pivot_from(program, root, inner.theta)
     return replace(pivoted, unique=pivoted.unique | (unique & inner.solved))
 

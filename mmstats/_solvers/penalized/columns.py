@@ -87,6 +87,12 @@ def _squares(block: Block) -> Array:
     return np.einsum("i,ij,ij->j", block.weights, X, X)
 
 
+def root_mean_squares(design: Design) -> Array:
+    """Of each column; 1 for a column of zeros."""
+    squares = design.rows.sum(_squares) / design.total_weight
+    return np.sqrt(np.where(squares > 0, squares, 1.0))
+
+
 def _rescaled(factor: Array, owned: bool, block: Block) -> Block:
     X = block.X if owned else block.X.copy()
     if is_sparse(X):
@@ -136,10 +142,9 @@ def change_basis(
         return replace(block, X=np.hstack([dense(block.X[:, ~on]), block.X[:, on] @ basis]))
 
     design = Design(problem.rows.transformed(combined), problem.objective.design.total_weight)
-    spread = np.sqrt(design.rows.sum(_squares) / design.total_weight)
+    spread = root_mean_squares(design)
     place = np.arange(spread.size) - np.count_nonzero(~on)
     penalized = (place >= 0) & (place < (spread.size if n_penalized is None else n_penalized))
-    spread[spread == 0] = 1.0
     changed = Problem(Objective(design, problem.loss), spread, penalized, np.ones(spread.size))
     return changed, replace(scaling, basis=basis)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mmstats._linalg.matrix import inverse_root
 from mmstats._solvers.objective import Point
 from mmstats._solvers.penalized.kernels import descend_coordinates
 from mmstats._solvers.penalized.problem import Problem
@@ -20,6 +21,7 @@ from mmstats.penalties._base import Separable
 
 _MAXITER = 1000
 _MOST_SWEEPS = 150
+_MOST_STOPS = 60
 _LEAST_DAMPING = 1e-12
 # A larger working set would need too large a Hessian, and goes to the matrix-free solver.
 _MOST_COORDINATES = 4000
@@ -126,38 +128,40 @@ class _ProximalNewton(PenalizedSurrogate):
             whole = problem.objective.hessian(theta)
         loss = whole[np.ix_(active, active)] + np.diag(1e-11 * problem.metric(point.smooth)[active])
         for bending in (False,) if shrinkage.penalty.convex else (True, False):
-            hessian = loss + shrinkage.hessian(theta, active, bending)
             try:
-                np.linalg.cholesky(hessian)
+                root = inverse_root(loss + shrinkage.hessian(theta, active, bending))
             except np.linalg.LinAlgError:
                 continue
             stops = (kinked & (problem.group_sizes == 1))[active]
             step = np.zeros(theta.size)
-            step[active] = _walk(hessian, point.gradient[active], theta[active], stops)
+            step[active] = _walk(root, point.gradient[active], theta[active], stops)
             for share in (1.0, 0.3, 0.05):
                 if step.any() and self.descends(point, self.limit(point, share * step)):
                     return share * step
         return None
 
 
-def _walk(hessian: Array, gradient: Array, start: Array, stops: Array) -> Array:
-    """Towards a quadratic's minimum, holding at zero each of the ``stops`` that gets there."""
-    inverse = np.linalg.inv(hessian)
-    x, direction = start.copy(), -np.linalg.solve(hessian, gradient)
-    for _ in range(30):
+def _walk(root: Array, gradient: Array, start: Array, stops: Array) -> Array:
+    """Towards a quadratic's minimum, holding at zero each of the ``stops`` that gets there.
+
+    The inverse Hessian is ``root @ root.T``. Each stop takes a term of rank one from it.
+    """
+    x, direction = start.copy(), -root @ (gradient @ root)
+    taken, free = np.zeros((_MOST_STOPS, x.size)), np.ones(x.size)
+    for count in range(_MOST_STOPS):
         crossing = np.flatnonzero(stops & (x * (x + direction) < 0))
         if not crossing.size:
             return x + direction - start
         shares = -x[crossing] / direction[crossing]
         first = crossing[shares.argmin()]
         x += shares.min() * direction
-        direction *= 1 - shares.min()
-        if inverse[first, first] <= 0:
+        x[first] = free[first] = 0.0
+        column = root @ root[first] - taken[:count, first] @ taken[:count]
+        if column[first] <= 0:
             break
-        column = inverse[first] / inverse[first, first]
-        direction -= direction[first] * column
-        inverse -= np.outer(column, inverse[first])
-        x[first] = direction[first] = inverse[first] = inverse[:, first] = 0.0
+        taken[count] = column / np.sqrt(column[first])
+        direction -= direction[first] / column[first] * column
+        direction *= (1 - shares.min()) * free
     return x - start
 
 
@@ -190,7 +194,7 @@ class CoordinateSolver:
         if working.columns.size > 2 * active + 60:
             working.clear()
             self.curvature.clear()
-        wanted = needed | self._expected(level, thresholds, active)
+        wanted = needed | self._expected(level, thresholds, int(active))
         solution: Solution | None = None
         while True:
             count = np.count_nonzero(wanted | ~working.outside) * problem.loss.n_outputs
@@ -217,7 +221,7 @@ class CoordinateSolver:
                 (level, gradient),
             ]
             excess = problem.per_column(problem.sizes(gradient) + margin - thresholds)
-            wanted = worst(problem, excess * working.outside, np.count_nonzero(part.theta))
+            wanted = worst(problem, excess * working.outside, int(np.count_nonzero(part.theta)))
             if not wanted.any():
                 break
         return replace(solution, theta=start)

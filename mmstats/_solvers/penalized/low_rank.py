@@ -64,7 +64,7 @@ class _Factored:
         return -self.precondition(point, point.gradient)
 
     def optimality(self, point: Point) -> float:
-        return float(np.sqrt(max(-point.gradient @ self.step(point), 0.0)))
+        return float(np.sqrt(np.maximum(-point.gradient @ self.step(point), 0.0)))
 
     def limit(self, point: Point, step: Array) -> Array:
         return step

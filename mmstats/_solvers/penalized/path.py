@@ -11,7 +11,7 @@ from mmstats._losses.base import Loss
 from mmstats._progress import Progress
 from mmstats._solvers.penalized.columns import Layout, prepare
 from mmstats._solvers.penalized.guards import interpolates
-from mmstats._solvers.penalized.routes import SeparableRoute, SubsetRoute, route
+from mmstats._solvers.penalized.routes import Route, SeparableRoute, SubsetRoute, route
 from mmstats._solvers.penalized.screening import screen
 from mmstats._solvers.penalized.setting import Setting
 from mmstats._solvers.smooth import TOLERANCE, Controls, joined
@@ -49,6 +49,8 @@ class Trace:
 
 class Tracer:
     """A recipe bound to rows. ``columns`` are those that survive screening."""
+
+    route: Route
 
     def __init__(self, rows: Rows, recipe: Recipe) -> None:
         self.recipe, layout, loss = recipe, recipe.layout, recipe.loss

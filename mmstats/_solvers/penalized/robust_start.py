@@ -12,6 +12,7 @@ from mmstats._linalg.order import NORMAL_MAD, median, quantile
 from mmstats._losses.squared import Squared
 from mmstats._solvers.high_breakdown import s_estimate
 from mmstats._solvers.objective import Objective
+from mmstats._solvers.penalized.columns import root_mean_squares
 from mmstats._solvers.penalized.coordinate import CoordinateSolver
 from mmstats._solvers.penalized.problem import Problem, never
 from mmstats._solvers.penalized.subsets import fit_support
@@ -54,7 +55,9 @@ def _judged(problem: Problem, coefs: Array, spent: int) -> RobustStart:
 def _sparse_fit(problem: Problem, clean: Array, scale: float, start: Array) -> RobustStart:
     """Least squares on what a lasso at the universal threshold selects from the clean rows."""
     squares = on_clean_rows(problem, clean)
-    squares = replace(squares, groups=None, weights=problem.spread)
+    # Leverage points inflate a column's spread, which would raise its threshold.
+    spread = root_mean_squares(squares.objective.design)
+    squares = replace(squares, groups=None, weights=spread, spread=spread)
     count = squares.objective.design.total_weight
     alpha = scale * np.sqrt(2 * np.log(max(problem.n_columns, 2)) / count)
     solver = CoordinateSolver(squares, Lasso(), Controls())
@@ -64,7 +67,7 @@ def _sparse_fit(problem: Problem, clean: Array, scale: float, start: Array) -> R
             break
         alpha *= 1.5
     coefs = fit_support(squares, lasso.theta != 0, lasso.theta, 1e-10).theta
-    return _judged(problem, coefs, np.count_nonzero(coefs))
+    return _judged(problem, coefs, int(np.count_nonzero(coefs)))
 
 
 def _outlyingness(X: Matrix) -> list[Array]:

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from mmstats._linalg.matrix import is_sparse
+from mmstats._losses.l2e import L2ELoss
 from mmstats._solvers.penalized.choice import separable_solver, spectral_solver
 from mmstats._solvers.penalized.columns import Scaling, change_basis, principal_axes
 from mmstats._solvers.penalized.differences import (
@@ -56,7 +57,11 @@ class Route:
 
     def grid(self, top: float, count: int) -> Array:
         wide = self.problem.rows.n_rows < self.scaling.penalized.size
-        return np.geomspace(top, top * (1e-2 if wide else 1e-4), count)
+        depth = np.linspace(0, 1, count)
+        if isinstance(self.problem.loss, L2ELoss):
+            # The loss's curvature grows as τ³ when columns enter, so most enter just under the top.
+            depth **= 2
+        return top * (1e-2 if wide else 1e-4) ** depth
 
     def is_first(self, theta: Array) -> bool:
         return not theta[self.problem.l1_weights > 0].any()

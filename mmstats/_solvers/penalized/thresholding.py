@@ -21,7 +21,6 @@ class _Thresholding(PenalizedSurrogate):
     def __init__(self, bound: Regularizer) -> None:
         super().__init__(bound)
         self._inflation = 1.0
-        self.maps = 0
 
     def evaluate(self, theta: Array) -> PenalizedPoint:
         # An extrapolation and the step that undoes it cancel only to rounding.
@@ -31,7 +30,6 @@ class _Thresholding(PenalizedSurrogate):
         return super().evaluate(np.where(crumbs, 0.0, theta))
 
     def move(self, point: PenalizedPoint) -> Array:
-        self.maps += 1
         here, base = point.smooth, self.regularizer.levelled(self.problem.metric(point.smooth))
         inflation = self._inflation
         for _ in range(60):
@@ -55,17 +53,14 @@ class ThresholdingSolver:
     """Minimize mean loss + penalty by MIST (Schifano, Strawderman and Wells, 2010).
 
     A concave penalty is replaced by its tangent at each step. SQUAREM accelerates it unless the
-    controls say otherwise. It needs no Gram matrix. ``maps`` counts the last fit's MM updates.
+    controls say otherwise. It needs no Gram matrix.
     """
 
     def __init__(self, problem: Problem, penalty: Penalty, controls: Controls) -> None:
         self._problem, self._penalty, self._controls = problem, penalty, controls
-        self.maps = 0
 
     def solve(self, level: float, start: Array, tol: float) -> Solution:
         surrogate = _Thresholding(regularizer(self._problem, self._penalty, level))
         controls = self._controls
         maxiter = _MAXITER if controls.maxiter is None else controls.maxiter
-        solution = surrogate.minimize(start, tol, maxiter, "mm", controls.acceleration or "squarem")
-        self.maps = surrogate.maps
-        return solution
+        return surrogate.minimize(start, tol, maxiter, "mm", controls.acceleration or "squarem")

@@ -33,6 +33,26 @@ def solve(
     space: Space, cost: Cost, near: Optimum | None = None, method: str = "auto", maxiter: int = 200
 ) -> Optimum:
     """Minimize the rows' cost plus Σ max(lo·s, hi·s) over the slots, exactly."""
+    prices, enough = space.unit_prices(), np.inf
+    if prices.any() and not (isinstance(cost, Piecewise) and cost.tilt is not None):
+        # Past the rows' whole pull a price changes nothing, and would only swamp their digits.
+        enough = 10 * cost.greatest_force(space.predictor(flat_start(space, cost)))
+    if prices.max() <= enough:
+        optimum = _solve(space, cost, near, method, maxiter)
+    else:
+        cheaper = space.discounted(enough / np.maximum(prices, enough))
+        optimum = _solve(cheaper, cost, near, method, maxiter)
+        for (curve, slots), price in zip(space.parts(optimum.theta), prices, strict=True):
+            if price > enough:
+                curve.flatten(slots)
+        optimum = replace(optimum, theta=space.integrated(optimum.theta))
+    for curve, block in zip(space.curves, space.blocks, strict=True):
+        if curve.shape.grid:
+            curve.even_out(optimum.theta[block], optimum.zero[block])
+    return optimum
+
+
+def _solve(space: Space, cost: Cost, near: Optimum | None, method: str, maxiter: int) -> Optimum:
     if isinstance(cost, Quadratic):
         if method != "ip" and method != "distance" and is_monotone_only(space):
             return pool(space, cost)

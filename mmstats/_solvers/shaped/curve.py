@@ -124,7 +124,26 @@ class Curve:
             for piece in self.pieces:
                 below = z[level - 1, piece]
                 below[1:] = below[0] + np.cumsum(changes[piece][:-1])
+                if level == 2 and self.shape.bend and (sign := self.shape.slope):
+                    # Clipping only the slope at the end would bend the curve the wrong way.
+                    below -= sign * (sign * below[:-1]).min(initial=0.0)
         self.fill_across(slots)
+
+    def unit_price(self, prices: Array) -> float:
+        """No more than what a variation costs that can move the curve by one."""
+        if self.shape.tv_order is None:
+            return 0.0
+        row = self.levels(prices)[self.shape.tv_order + 1]
+        return float(
+            row.max() if self.shape.tv_order == self.order else row.sum() / self.groups.size
+        )
+
+    def flatten(self, slots: Array) -> None:
+        """Take out, in place, the variation that is penalized; `integrate` must follow."""
+        z = self.levels(slots)
+        z[(self.shape.tv_order or 0) + 1 :] = 0.0
+        if self.shape.grid:
+            z[0] = z[0].mean()
 
     def fill_across(self, slots: Array) -> None:
         if self.shape.grid:
@@ -150,21 +169,30 @@ class Curve:
         """The dimension of the set of curves whose ``zero`` slots are zero."""
         zero = self.levels(zero)
         if self.shape.grid:
-            return self._count_plateaus(zero)
+            return int(self._plateaus(zero).max()) + 1
         count = np.minimum(np.diff(self.starts), self.order + 1).sum()
         count += np.sum(~zero[self.order + 1] & (self.to_end > self.order))
         for flat in zero[1 : self.order + 1]:
             count -= np.sum(flat[1:] & ~flat[:-1]) + flat[0]
         return max(int(count), self.groups.size)
 
-    def _count_plateaus(self, zero: Array) -> int:
+    def _plateaus(self, zero: Array) -> Array:
+        """For each cell of a grid, the number of the region that ``zero`` steps join it to."""
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
         down, across = np.flatnonzero(zero[1] & (self.to_end > 0)), np.flatnonzero(zero[-1])
         ends = np.r_[down, across], np.r_[down + 1, across + self.height]
         graph = coo_array((np.ones(ends[0].size), ends), shape=(self.n_nodes, self.n_nodes))
-        return int(connected_components(graph, directed=False)[0])
+        return connected_components(graph, directed=False)[1]
+
+    def even_out(self, slots: Array, zero: Array) -> None:
+        """Give the cells of each plateau of a grid one value, if only rounding parts them."""
+        z, plateaus = self.levels(slots), self._plateaus(self.levels(zero))
+        means = (np.bincount(plateaus, z[0]) / np.bincount(plateaus))[plateaus]
+        if np.abs(means - z[0]).max() <= 1e-8 * np.abs(means).max() + 1e-12:
+            z[0], z[1] = means, np.diff(means, append=0.0) * (self.to_end > 0)
+            self.fill_across(slots)
 
     def table(self, values: Array) -> CurveTable:
         extend = bool(self.shape.tv_order)
@@ -197,7 +225,7 @@ class CurveTable:
             return (1 - share) * self._in_pieces(left, x) + share * self._in_pieces(
                 np.ceil(place), x
             )
-        place = np.minimum(np.searchsorted(self.groups, groups), self.groups.size - 1)
+        place: Array = np.minimum(np.searchsorted(self.groups, groups), self.groups.size - 1)
         return self._in_pieces(np.where(self.groups[place] == groups, place, np.nan), x)
 
     def _in_pieces(self, pieces: Array, x: Array) -> Array:
@@ -206,7 +234,7 @@ class CurveTable:
         edges = np.searchsorted(pieces[order], np.arange(self.groups.size + 1))
         for piece in np.flatnonzero(np.diff(edges)):
             rows = order[edges[piece] : edges[piece + 1]]
-            values[rows] = self._along(piece, x[rows])
+            values[rows] = self._along(int(piece), x[rows])
         return values
 
     def _along(self, piece: int, x: Array) -> Array:

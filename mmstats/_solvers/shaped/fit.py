@@ -130,7 +130,9 @@ def _finished(
 def _minimize_squares(problem: Problem, near: ShapedFit | None) -> ShapedFit:
     y = problem.rows.y
     cost = Quadratic(y, np.zeros(y.size), problem.weights)
-    optimum = solve(problem.space, cost, near and near.optimum, problem.method, problem.maxiter)
+    optimum = solve(
+        problem.space, cost, near.optimum if near else None, problem.method, problem.maxiter
+    )
     return _finished(problem, optimum, NO_AUX, certificate(problem.space, cost, optimum), 0.0)
 
 
@@ -145,7 +147,7 @@ def _minimize_check(problem: Problem, near: ShapedFit | None) -> ShapedFit:
     )
     if extra:
         space, near = space.stacked(loss.contrasts), None
-    optimum = solve(space, cost, near and near.optimum, problem.method, problem.maxiter)
+    optimum = solve(space, cost, near.optimum if near else None, problem.method, problem.maxiter)
     gap, aux = certificate(space, cost, optimum), optimum.theta[:extra]
     assert optimum.slot_duals is not None
     row_duals = optimum.row_duals.reshape(loss.n_levels, -1).sum(axis=0)
@@ -186,7 +188,7 @@ def _first_point(problem: Problem) -> Array:
 def _minimize_smooth(problem: Problem, near: ShapedFit | None) -> ShapedFit:
     space = problem.space
     start = np.r_[space.integrated(near.theta), near.aux] if near else _first_point(problem)
-    surrogate = _Reweighting(problem, start, near and near.optimum)
+    surrogate = _Reweighting(problem, start, near.optimum if near else None)
     solution = descend(
         surrogate,
         start,

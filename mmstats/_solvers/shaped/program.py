@@ -30,6 +30,11 @@ class Quadratic:
         floor = 1e-6 * (np.abs(self.slope).sum() + self.curvature @ np.abs(eta))
         return float(np.abs(self.gradient(eta)).sum() + floor) + 1e-100
 
+    def greatest_force(self, eta: Array) -> float:
+        """A bound on `force` wherever the rows cost no more than at eta."""
+        squares = self.gradient(eta) ** 2 @ (1 / self.curvature)
+        return float(np.sqrt(squares * self.curvature.sum())) + self.force(eta)
+
     def size(self, eta: Array) -> float:
         """What the rows would cost as least squares: the unit of a duality gap."""
         return self.force(eta) ** 2 / float(self.curvature.sum())
@@ -53,6 +58,9 @@ class Piecewise:
 
     def force(self, eta: Array) -> float:
         return float(np.minimum(-self.lo, self.hi).sum())
+
+    def greatest_force(self, eta: Array) -> float:
+        return float(np.maximum(-self.lo, self.hi).sum())
 
     def size(self, eta: Array) -> float:
         return self.value(eta) + 1e-5 * float((self.hi - self.lo) @ np.abs(self.target)) + 1e-100

@@ -60,6 +60,16 @@ class Space:
         other.alphas = tuple(alphas)
         return other.with_slopes(*other._slopes())
 
+    def unit_prices(self) -> Array:
+        return np.array([curve.unit_price(part) for curve, part in self.parts(self._prices)])
+
+    def discounted(self, factors: Array) -> Space:
+        """This space with each curve's prices multiplied by its factor."""
+        scale = np.ones(self.size)
+        for block, factor in zip(self.blocks, factors, strict=True):
+            scale[block] = factor
+        return self.with_slopes(self.lo * scale, self.hi * scale)
+
     def freezing(self, slots: Array) -> Space:
         """This space with some jumps held at zero."""
         return self.with_slopes(np.where(slots, -np.inf, self.lo), np.where(slots, np.inf, self.hi))

@@ -107,9 +107,13 @@ class _Sparse:
         pairs = zip(space.blocks, space.codes, strict=True)
         self._rows = sum(self._spread[block.start + codes] for block, codes in pairs)
         self._jumps = np.flatnonzero(space.is_jump & ~space.frozen)
-        # A jump has its own equation, with 1/weight on the diagonal: squaring a huge weight
-        # into its two states would round away what the data say about them.
-        self._ties = sparse.vstack([links, jumps], format="csr")
+        across = np.zeros(space.size, dtype=bool)
+        for curve, marks in space.parts(across):
+            curve.levels(marks)[-1, : -curve.height] = curve.shape.grid
+        self._jumps = np.r_[self._jumps, np.flatnonzero(across)]
+        # A jump, or a step across a grid, has its own equation with 1/weight on the diagonal:
+        # squaring a huge weight into its two states would round away what the data say of them.
+        self._ties = sparse.vstack([links, jumps, self._spread[across]], format="csr")
         self._n_links = links.shape[0]
         self._squared = sparse.vstack([self._rows, self._spread], format="csr")
         self._squared_t = self._squared.T.tocsr()
@@ -128,6 +132,7 @@ class _Sparse:
         scaled = self._squared.copy()
         scaled.data *= np.repeat(np.r_[row_weights, weights], np.diff(scaled.indptr))
         self._stiffness = stiffness = stiffness + typical * 1e-30
+        self._stiff = stiffness > 1e4 * typical
         slack = sparse.diags_array(np.r_[np.zeros(self._n_links), -1 / stiffness])
         blocks = [[self._squared_t @ scaled, self._ties.T.tocsr()], [self._ties, slack.tocsr()]]
         self._matrix = sparse.block_array(blocks, format="csr").T
@@ -140,7 +145,12 @@ class _Sparse:
         right = np.r_[self._gather @ pull, np.zeros(self._ties.shape[0])]
         solution = self._lu.solve(right)
         solution += self._lu.solve(right - self._matrix @ solution)
-        return self._spread @ solution[: self._spread.shape[1]]
+        count, stiff = self._spread.shape[1], self._stiff
+        theta = self._spread @ solution[:count]
+        # A stiff jump is too small to be the difference of two states; its force gives it in full.
+        forces = solution[count + self._n_links :]
+        theta[self._jumps[stiff]] = forces[stiff] / self._stiffness[stiff]
+        return theta
 
 
 def _knot_maps(curve: Curve, frozen: Array) -> tuple[Matrix, Matrix, Matrix]:
