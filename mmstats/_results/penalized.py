@@ -295,8 +295,7 @@ class PenalizedResults(SelectedResults):
         if self._draws is None:
             return [*notes, _NO_ERRORS]
         caution = (
-            "The replicates repeat the penalized fit at the same strength. They show its stability, "
-            ""
-            "but its shrinkage biases their intervals towards zero; debias() does not."
+            "The replicates repeat the penalized fit at the same strength. They show its "
+            "stability, but its shrinkage biases their intervals towards zero; debias() does not."
         )
         return [*notes, *self._draws.notes, caution]

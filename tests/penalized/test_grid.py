@@ -3,11 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy.special import gammaln
 
 from mmstats import penalties
-from tests.support import penalized as support
-from tests.support.penalized import LEVELS, MODELS, estimates, mean_loss, sample
+from tests.support.penalized import MODELS, convex_loss, estimates, mean_loss, sample
 
 P = 5
 CYCLE = np.vstack([np.diff(np.eye(P), axis=0), np.eye(P)[0] - np.eye(P)[-1], np.eye(P)[-1]])
@@ -38,41 +36,6 @@ def model_for(data, name):
     if not data.has_intercept:
         arguments["status"] = data.status
     return type(plain).from_formula("y ~ g0 + g1 + g2", {"y": data.y, **frame}, **arguments)
-
-
-def convex_loss(data, slopes, constants):
-    y, kind, n = data.y, data.kind, data.y.size
-    eta = data.X @ slopes
-
-    def check(resid, q):
-        return cp.sum(cp.abs(resid)) / 2 + (q - 0.5) * cp.sum(resid)
-
-    if kind == "composite":
-        return sum(check(y - eta - constants[k], q) for k, q in enumerate(LEVELS)) / (3 * n)
-    if kind == "multinomial":
-        eta = eta + np.ones((n, 1)) @ cp.reshape(constants, (1, 3), order="C")
-        return (cp.sum(cp.log_sum_exp(eta, axis=1)) - cp.sum(cp.multiply(np.eye(3)[y], eta))) / n
-    events = np.flatnonzero(data.status)
-    if kind == "cox":
-        barred = np.where(y[None, :] >= y[events, None], 0.0, -60.0)
-        risks = np.ones((events.size, 1)) @ cp.reshape(eta, (1, n), order="C") + barred
-        return (cp.sum(cp.log_sum_exp(risks, axis=1)) - data.status @ eta) / n
-    if kind == "aft":
-        pairs = (np.eye(n)[None] - np.eye(n)[events, None]).reshape(-1, n)
-        return cp.sum(cp.pos(pairs @ np.log(y) - pairs @ data.X @ slopes)) / n**2
-    eta = eta + constants[0]
-    resid, q, width = y - eta, support.QUANTILE, support.BANDWIDTH
-    totals = {
-        "ols": lambda: cp.sum_squares(resid) / 2,
-        "logit": lambda: cp.sum(cp.logistic(eta)) - y @ eta,
-        "poisson": lambda: cp.sum(cp.exp(eta)) - y @ eta + gammaln(y + 1).sum(),
-        "quantile": lambda: check(resid, q),
-        "huber": lambda: cp.sum(cp.huber(resid / support.SCALE, 1.345)) / 2,
-        "smoothed": lambda: (
-            cp.sum(cp.huber(resid, width) / (4 * width) + (q - 0.5) * resid) + n * width / 4
-        ),
-    }
-    return totals[kind]() / n
 
 
 def convex_penalty(name, scaled, weights):

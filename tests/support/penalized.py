@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import cvxpy as cp
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
@@ -123,3 +124,38 @@ def estimates(data, result):
         params = np.column_stack([np.zeros(len(params)), params])
     count = LEVELS.size if data.kind == "composite" else int(data.has_intercept)
     return params[count:], params[:count] if count else np.zeros(1)
+
+
+def convex_loss(data, slopes, constants):
+    y, kind, n = data.y, data.kind, data.y.size
+    eta = data.X @ slopes
+
+    def conic_check(resid, q):
+        return cp.sum(cp.abs(resid)) / 2 + (q - 0.5) * cp.sum(resid)
+
+    if kind == "composite":
+        return sum(conic_check(y - eta - constants[k], q) for k, q in enumerate(LEVELS)) / (3 * n)
+    if kind == "multinomial":
+        eta = eta + np.ones((n, 1)) @ cp.reshape(constants, (1, 3), order="C")
+        return (cp.sum(cp.log_sum_exp(eta, axis=1)) - cp.sum(cp.multiply(np.eye(3)[y], eta))) / n
+    events = np.flatnonzero(data.status)
+    if kind == "cox":
+        barred = np.where(y[None, :] >= y[events, None], 0.0, -60.0)
+        risks = np.ones((events.size, 1)) @ cp.reshape(eta, (1, n), order="C") + barred
+        return (cp.sum(cp.log_sum_exp(risks, axis=1)) - data.status @ eta) / n
+    if kind == "aft":
+        pairs = (np.eye(n)[None] - np.eye(n)[events, None]).reshape(-1, n)
+        return cp.sum(cp.pos(pairs @ np.log(y) - pairs @ data.X @ slopes)) / n**2
+    eta = eta + constants[0]
+    resid, q, width = y - eta, QUANTILE, BANDWIDTH
+    totals = {
+        "ols": lambda: cp.sum_squares(resid) / 2,
+        "logit": lambda: cp.sum(cp.logistic(eta)) - y @ eta,
+        "poisson": lambda: cp.sum(cp.exp(eta)) - y @ eta + gammaln(y + 1).sum(),
+        "quantile": lambda: conic_check(resid, q),
+        "huber": lambda: cp.sum(cp.huber(resid / SCALE, 1.345)) / 2,
+        "smoothed": lambda: (
+            cp.sum(cp.huber(resid, width) / (4 * width) + (q - 0.5) * resid) + n * width / 4
+        ),
+    }
+    return totals[kind]() / n

@@ -225,8 +225,8 @@ class CurveTable:
             return (1 - share) * self._in_pieces(left, x) + share * self._in_pieces(
                 np.ceil(place), x
             )
-        place: Array = np.minimum(np.searchsorted(self.groups, groups), self.groups.size - 1)
-        return self._in_pieces(np.where(self.groups[place] == groups, place, np.nan), x)
+        piece = np.minimum(np.searchsorted(self.groups, groups), self.groups.size - 1)
+        return self._in_pieces(np.where(self.groups[piece] == groups, piece, np.nan), x)
 
     def _in_pieces(self, pieces: Array, x: Array) -> Array:
         values = np.full(x.size, np.nan)
