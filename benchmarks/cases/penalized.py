@@ -1,6 +1,6 @@
 """Penalized paths and their cross-validation, from arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,8 @@ from scipy.special import expit
 
 import mmstats
 from benchmarks import data
-from benchmarks.harness import Data, Peer
+from benchmarks.harness import Case, Data, Figure, Peer, shape
+from benchmarks.papers import sparse_quantile
 
 CONCAVITY = 3.7
 Loss = Callable[[Data, np.ndarray], np.ndarray]
@@ -114,3 +115,71 @@ def skglm_path(family: str, penalty: str, tol: float, d: Data) -> np.ndarray:
 def skglm(family: str, penalty: str, tol: float, **aims: float) -> Peer:
     run = partial(skglm_path, family, penalty, tol)
     return Peer(f"skglm, tol {tol:g}", run, "skglm", compiles=True, limit=60, **aims)
+
+
+def _path_case(family: str, penalty: str, n: int, p: int, rivals: list[Peer]) -> Case:
+    # Deeper than this, hazards and concave logit fits saturate, and no contender converges.
+    lowest = 0.01 if family == "least squares" or (family, penalty) == ("logit", "lasso") else 0.1
+    return Case(
+        f"{penalty} path, {family}, {shape(n, p)}",
+        partial(sparse_signal, family, n, p, lowest),
+        partial(path, family, penalty),
+        rivals,
+        partial(path_objective, family, penalty),
+        # Concave fits end at local minima that differ a little from one solver to the next.
+        tolerance=1e-6 if penalty == "lasso" else 2e-2,
+    )
+
+
+def _heavy_tailed(n: int, p: int) -> Data:
+    """With conquer's own grid of 50 alphas, for both contenders."""
+    rng = np.random.default_rng(0)
+    d = sparse_quantile.draw(n, p, rng)
+    pivots = np.abs(rng.choice([-0.5, 0.5], (200, n)) @ d.X[:, 1:]).max(axis=1) / n
+    d.alphas = np.linspace(0.05, 2, 50) * np.quantile(pivots, 0.9)
+    return d
+
+
+def _cross_validated(d: Data) -> np.ndarray:
+    options = {"alphas": d.alphas, "folds": 5, "smooth": "uniform", "smooth_bandwidth": d.h}
+    return mmstats.QuantReg(d.y, d.X).fit_regularized(**options).params
+
+
+def conquer(epsilon: float, **aims: float) -> Peer:
+    """Its folds are its own, so only the times compare. 1e-4 gives its objective to 1e-6."""
+    fit = f'conquer.cv.reg(X[, -1], y, alphas, kernel = "uniform", h = h, epsilon = {epsilon})'
+    name = f"R conquer.cv.reg, epsilon {epsilon:g}"
+    return Peer(name, f"{fit}$coeff.min", "conquer", same_objective=False, limit=60, **aims)
+
+
+def _screened(d: Data) -> np.ndarray:
+    return _model("Cox", d).fit_regularized("scad", alpha=0.1, screen="sis").params
+
+
+def cases(quick: bool) -> Iterator[Case]:
+    n, p = (300, 50) if quick else (1000, 5000)
+    for family in LOSSES:
+        aims = {"target": 2 if family == "Cox" else 1, "goal": 1.5}
+        rivals = [glmnet(family, 1e-11, **aims), glmnet(family, 1e-7)]
+        if family != "Cox":
+            rivals.append(skglm(family, "lasso", 1e-5, goal=1.5))
+        yield _path_case(family, "lasso", n, p, rivals)
+    for penalty in ("scad", "mcp"):
+        rivals = [skglm("least squares", penalty, 1e-5, goal=1.5)]
+        yield _path_case("least squares", penalty, n, p, rivals)
+
+    n, p = (100, 30) if quick else (500, 250)
+    yield Case(
+        f"cross-validated smoothed quantile lasso, {shape(n, p)}",
+        partial(_heavy_tailed, n, p),
+        _cross_validated,
+        [conquer(1e-4, target=2), conquer(1e-3)],
+        figures=lambda d, params: [Figure("estimation error", np.linalg.norm(params - d.truth))],
+    )
+    size = (100, 300) if quick else (240, 7399)
+    yield Case(
+        f"screened SCAD Cox, {shape(*size)}",
+        partial(sparse_signal, "Cox", *size, 0.1),
+        _screened,
+        memory=4,
+    )

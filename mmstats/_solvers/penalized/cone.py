@@ -125,7 +125,8 @@ def minimize_norms(
     resid, dual = targets.copy(), np.zeros(len(targets))
     norms = np.sqrt(cones.dot(resid, resid))
     reach = float(linear @ np.linalg.solve(gram + floor, linear)) if curvature.any() else 0.0
-    scale = max(float(norms.sum()), 0.0) or reach or 1.0
+    # At a fully fused start the norms are rounding error, and say nothing of the problem's size.
+    scale = max(float(norms.sum()), 1e-3 * reach) or 1.0
     bound = norms + scale / cones.count
     ones, zeros = np.ones(cones.count), np.zeros(cones.count)
     pull = np.abs(rows).sum(axis=0) + np.abs(linear) + 1e-300

@@ -109,7 +109,10 @@ class Problem:
     def metric(self, point: Point) -> Array:
         """The diagonal of the MM curvature."""
         aux = point.theta[self.objective.n_coefs :]
-        metric = self._squared_spread * self.loss.bound(aux)
+        bound = self.loss.bound(aux)
+        if np.ndim(bound):
+            bound = np.repeat(np.diagonal(bound), self.n_columns)
+        metric = self._squared_spread * bound
         if aux.size:
             metric[-aux.size :] = self.loss.safe_aux_curvature(aux, point.aux_curvature)
         return metric

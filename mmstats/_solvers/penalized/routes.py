@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from mmstats._linalg.matrix import is_sparse
+from mmstats._losses.check import Check
 from mmstats._losses.l2e import L2ELoss
 from mmstats._solvers.penalized.choice import separable_solver, spectral_solver
 from mmstats._solvers.penalized.columns import Scaling, change_basis, principal_axes
@@ -56,7 +57,9 @@ class Route:
         raise NotImplementedError
 
     def grid(self, top: float, count: int) -> Array:
-        wide = self.problem.rows.n_rows < self.scaling.penalized.size
+        # A check loss bounds the top, so that its useful alphas span less, and the rest are slow.
+        rows_needed = 10 if isinstance(self.problem.loss, Check) else 1
+        wide = self.problem.rows.n_rows < rows_needed * self.scaling.penalized.size
         depth = np.linspace(0, 1, count)
         if isinstance(self.problem.loss, L2ELoss):
             # The loss's curvature grows as τ³ when columns enter, so most enter just under the top.
