@@ -1,6 +1,6 @@
 """The examples of Bissantz, Dümbgen, Munk and Stratmann, drawn into docs/girls.png.
 
-Their expenditure survey is not public, so Engel's data stand in for it.
+Engel's data stand in for their expenditure survey.
 """
 
 import numpy as np

@@ -71,20 +71,31 @@ def _unconverged_note(count: int, where: str) -> tuple[str, ...]:
 
 
 def follow_path(
-    study: Study, coordinates: Coordinates, levels: Array | int, select: str, progress: bool
+    study: Study,
+    coordinates: Coordinates,
+    levels: Array | int,
+    select: str,
+    progress: bool,
+    depth: float = 0.5,
 ) -> tuple[PathRecord, Trace]:
-    """Fit at the given levels, or at so many from the one that zeroes everything."""
+    """Fit at the given levels, or at so many from the one that zeroes everything.
+
+    Levels that were not given end where a fit passes through the share ``depth`` of the rows.
+    """
     tracer, penalty = study.tracer, study.recipe.penalty
     grid = tracer.grid(levels) if isinstance(levels, int) else levels
     with progress_bar("Path", grid.size, progress) as bar:
         trace = tracer.follow(
-            grid, study.recipe.controls.tol or _PATH_TOLERANCE, bar, isinstance(levels, int)
+            grid,
+            study.recipe.controls.tol or _PATH_TOLERANCE,
+            bar,
+            depth if isinstance(levels, int) else np.inf,
         )
     notes = stop_note(study, trace, not isinstance(levels, int))
     if trace.stopped is None and trace.levels.size < grid.size:
         notes += (
-            f"The path stops at alpha = {trace.levels[-1]:.4g}, where the fit passes through most "
-            "of the rows. alphas= can go lower.",
+            f"The path stops at alpha = {trace.levels[-1]:.4g}, where the fit passes through "
+            "half of the rows. alphas= can go lower.",
         )
     records = [solution.convergence for solution in trace.solutions]
     thetas = np.array([study.reported(tracer.original(each.theta)) for each in trace.solutions])
@@ -105,7 +116,7 @@ def score_path(record: PathRecord, study: Study, trace: Trace, folds: Folds) -> 
     scores: dict[str, Array] = {}
     unfinished = 0
     if record.select.startswith("cv"):
-        scores, unfinished = cross_validate(study, trace.levels, folds)
+        scores, unfinished = cross_validate(study, trace, folds)
     notes = record.notes + _unconverged_note(unfinished, "in the folds")
     return replace(record, scores=scores | information(study.tracer, trace), notes=notes)
 

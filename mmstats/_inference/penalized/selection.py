@@ -103,14 +103,14 @@ def _held_out(
 
 
 def _score_fold(
-    rows: Rows, fold_of: Any, fold: int, recipe: Recipe, levels: Array
+    rows: Rows, fold_of: Any, fold: int, recipe: Recipe, levels: Array, depth: float
 ) -> tuple[Array, float, int]:
     split = recipe.loss.separable
     training = reweighted(rows, lambda block: 1.0 * (fold_of(block) != fold), split)
     held = reweighted(rows, lambda block: 1.0 * (fold_of(block) == fold), split)
     tracer = Tracer(training, recipe)
     tol = max(recipe.controls.tol or 0, _FOLD_TOLERANCE)
-    solutions = tracer.follow(levels, tol, useful=True).solutions
+    solutions = tracer.follow(levels, tol, depth=depth).solutions
     scores, weight = np.full(levels.size, np.inf), 1.0
     if solutions:
         thetas = np.array([tracer.original(solution.theta) for solution in solutions])
@@ -119,14 +119,17 @@ def _score_fold(
     return np.where(np.isnan(scores), np.inf, scores), weight, unfinished
 
 
-def cross_validate(study: Study, levels: Array, folds: Folds) -> tuple[dict[str, Array], int]:
+def cross_validate(study: Study, trace: Trace, folds: Folds) -> tuple[dict[str, Array], int]:
     """The held-out mean loss and its standard error at each level, and the unconverged fits.
 
     Each fold repeats the scaling, the screening and the pilot on its own training rows. A level
     at which some fold has no finite fit scores infinity.
     """
     rows, fold_of = _assign(study.rows, study.loss, folds, study.settings.seed)
-    tasks = [(rows, fold_of, fold, study.recipe, levels) for fold in range(folds.count)]
+    tasks = [
+        (rows, fold_of, fold, study.recipe, trace.levels, trace.depth)
+        for fold in range(folds.count)
+    ]
     done = []
     with progress_bar("Cross-validation", folds.count, folds.progress) as progress:
         for result in in_parallel(_score_fold, tasks, folds.n_jobs):

@@ -83,7 +83,7 @@ def _with_pilot(model: Model, request: Request) -> tuple[Request, tuple[str, ...
             plain = lasso.tracer.direct(0.0, 1e-7)
             if plain.convergence.converged and not lasso.tracer.route.runs_away(plain, 0.0):
                 return request, ("The adaptive weights come from the unpenalized fit.",)
-    record, trace = follow_path(lasso, _coordinates(model, study.model_loss), 40, "cv", False)
+    record, trace = follow_path(lasso, _coordinates(model, study.model_loss), 40, "cv", False, 0.25)
     scores = score_path(record, lasso, trace, request.folds).scores or {}
     alpha = float(record.levels[best_level(scores, "cv")])
     note = f"The adaptive weights come from a cross-validated lasso, at alpha = {alpha:.4g}."

@@ -8,6 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from mmstats._linalg.rows import Block
+from mmstats._losses.check import Check
+from mmstats._losses.gehan import Gehan
 from mmstats._losses.l2e import DEGENERATE_SHARE
 from mmstats._losses.poisson import PoissonLoss
 from mmstats._solvers.l2e import highest_log_tau
@@ -16,7 +18,7 @@ from mmstats._typing import Array
 
 # The share of the null deviance explained. A partial likelihood nears its own limit far later.
 _SATURATED, _SATURATED_HAZARDS = 0.99, 0.8
-_MOST_INTERPOLATED = 0.75
+_FEW_COLUMNS = 30
 
 
 def precision_guard(problem: Problem, log_tau: float) -> Callable[[Array, float], bool]:
@@ -71,14 +73,14 @@ def separates(problem: Problem, theta: Array, free: Array) -> bool:
     return max(part.rows.map(longest)) > 0.3
 
 
-def interpolates(problem: Problem, theta: Array) -> bool:
-    """Whether a sparse fit of a piecewise-linear loss passes through most of the rows.
+def interpolates(problem: Problem, theta: Array, share: float) -> bool:
+    """Whether a sparse quantile or rank fit passes through this share of the rows.
 
-    Weaker penalties than this are of no use, and are by far the slowest to solve.
+    Weaker penalties than this are seldom of use, and are by far the slowest to solve.
     """
-    if problem.loss.smooth:
+    if not (isinstance(problem.loss, Check | Gehan) and problem.rows.in_memory):
         return False
     block = problem.rows.whole()
     rows = np.count_nonzero(block.extra.get("status", np.ones(len(block))))
     active = np.count_nonzero(theta[problem.is_penalized])
-    return bool(_MOST_INTERPOLATED * rows <= active < problem.penalized.sum())
+    return bool(max(share * rows, _FEW_COLUMNS) <= active < problem.penalized.sum())

@@ -45,6 +45,7 @@ class Trace:
     levels: Array
     solutions: tuple[Solution, ...]
     stopped: float | None = None
+    depth: float = np.inf
 
 
 class Tracer:
@@ -120,11 +121,11 @@ class Tracer:
         return np.where(ahead * last > 0, ahead, 0.0) if self.recipe.penalty.convex else last
 
     def follow(
-        self, levels: Array, tol: float, progress: Progress | None = None, useful: bool = False
+        self, levels: Array, tol: float, progress: Progress | None = None, depth: float = np.inf
     ) -> Trace:
         """Solve at each level in turn, until one has no finite solution.
 
-        With ``useful`` it also ends once a fit all but interpolates the rows.
+        It also ends once a fit passes through the share ``depth`` of the rows.
         """
         route, solutions = self.route, list[Solution]()
         if (
@@ -136,13 +137,13 @@ class Tracer:
         for level in levels.tolist():
             solution = route.solver.solve(level, self._start(levels, solutions), tol)
             if route.runs_away(solution, level):
-                return Trace(levels[: len(solutions)], tuple(solutions), level)
+                return Trace(levels[: len(solutions)], tuple(solutions), level, depth)
             solutions.append(solution)
             if progress is not None:
                 progress.advance()
-            if useful and interpolates(route.problem, solution.theta):
+            if interpolates(route.problem, solution.theta, depth):
                 break
-        return Trace(levels[: len(solutions)], tuple(solutions))
+        return Trace(levels[: len(solutions)], tuple(solutions), depth=depth)
 
     def single(self, level: float, tol: float) -> Trace:
         """The fit at one level; a concave penalty's starts from the lasso's.
