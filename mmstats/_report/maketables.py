@@ -26,8 +26,21 @@ _FOOTER_ROWS = {
 _ATTRIBUTES = {"adj_r2": "rsquared_adj", "ll": "llf", "aic": "aic", "bic": "bic"}
 
 
+class _ProtocolOnly:
+    """maketables reads anything with ``params`` as statsmodels', before it looks for a plug-in."""
+
+    def __init__(self, result: MakeTablesPlugin) -> None:
+        for name in vars(MakeTablesPlugin):
+            if name.startswith("__maketables"):
+                setattr(self, name, getattr(result, name))
+
+
 class MakeTablesPlugin:
     """Lets a result be passed to ``maketables.ETable``."""
+
+    def for_maketables(self) -> object:
+        """This result for ``maketables.ETable``, with its footer and all its equations."""
+        return _ProtocolOnly(self)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:

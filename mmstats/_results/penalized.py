@@ -185,6 +185,10 @@ class PenalizedResults(SelectedResults):
         return self._debiased is not None or self._draws is not None
 
     @property
+    def _has_band(self) -> bool:
+        return self._draws is not None
+
+    @property
     def _estimates(self) -> Array:
         return self._coordinates.params(self._theta if self._debiased is None else self._debiased)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -12,7 +11,9 @@ import numpy as np
 
 from mmstats._formula import DesignSpec, ModelData
 from mmstats._formula.absent import Absent
+from mmstats._inference.covariance import CovarianceOptions
 from mmstats._results.estimates import Estimates
+from mmstats._results.resampling import Draws
 from mmstats._solvers.objective import Objective
 from mmstats._storage.classes import class_name, is_saveable, named_class
 from mmstats._storage.data import NO_ROWS, data_state, restored_data
@@ -81,13 +82,11 @@ class Writer(ValueCodec):
                 state[name] = item
         if self._keep_data and isinstance(value, Estimates) and "_parts" not in state:
             state["_fit"] = value._fit.objective.loss, value._fit.solution
-        elif not self._keep_data and dataclasses.is_dataclass(value) and "groups" in state:
-            state["groups"] = NO_ROWS if _has_groups(state["groups"]) else state["groups"]
+        elif (
+            not self._keep_data and isinstance(value, CovarianceOptions | Draws) and value.n_groups
+        ):
+            state["groups"] = NO_ROWS
         return state
-
-
-def _has_groups(groups: Any) -> bool:
-    return bool(groups) if isinstance(groups, tuple) else groups is not None
 
 
 class Reader(ValueCodec):

@@ -62,11 +62,11 @@ class Separable(Penalty):
         """The right derivative of p in t."""
         raise NotImplementedError
 
-    def quadratic(self, alpha: float) -> float:
+    def _quadratic(self, alpha: float) -> float:
         """The c of the quadratic part."""
         return 0.0
 
-    def taper(self, alpha: float) -> tuple[float, float] | None:
+    def _taper(self, alpha: float) -> tuple[float, float] | None:
         """(top, decay) if the slope is ``top − decay·t`` clipped between 0 and its first value.
 
         Coordinate descent then takes exact steps instead of local linear ones.

@@ -14,7 +14,7 @@ class Concave(Separable):
     convex = False
     ridge: float
 
-    def quadratic(self, alpha: float) -> float:
+    def _quadratic(self, alpha: float) -> float:
         return self.ridge
 
 
@@ -42,7 +42,7 @@ class SCAD(Concave):
     def slope(self, size: Array, alpha: float) -> Array:
         return np.clip((self.a * alpha - size) / (self.a - 1), 0, alpha)
 
-    def taper(self, alpha: float) -> tuple[float, float]:
+    def _taper(self, alpha: float) -> tuple[float, float]:
         return self.a * alpha / (self.a - 1), 1 / (self.a - 1)
 
 
@@ -70,7 +70,7 @@ class MCP(Concave):
     def slope(self, size: Array, alpha: float) -> Array:
         return np.maximum(alpha - size / self.a, 0)
 
-    def taper(self, alpha: float) -> tuple[float, float]:
+    def _taper(self, alpha: float) -> tuple[float, float]:
         return alpha, 1 / self.a
 
 

@@ -18,7 +18,7 @@ class Mixture(Separable):
     def slope(self, size: Array, alpha: float) -> Array:
         return np.full(np.shape(size), alpha * self.l1_ratio)
 
-    def quadratic(self, alpha: float) -> float:
+    def _quadratic(self, alpha: float) -> float:
         return alpha * (1.0 - self.l1_ratio)
 
 

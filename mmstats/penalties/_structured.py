@@ -15,13 +15,13 @@ class Projecting(Penalty):
     """A function of a vector of sizes: the coefficients' own, or their singular values."""
 
     convex = False
-    spectral = False
+    _spectral = False
 
-    def total(self, sizes: Array, level: float) -> float:
+    def _total(self, sizes: Array, level: float) -> float:
         """The penalty, at ``level``: alpha, or the k of a constraint."""
         raise NotImplementedError
 
-    def shrink(self, sizes: Array, level: float, step: float) -> Array:
+    def _shrink(self, sizes: Array, level: float, step: float) -> Array:
         """The proximal map of ``step`` times the penalty."""
         raise NotImplementedError
 
@@ -34,10 +34,10 @@ class AtMost(Projecting):
     def __init__(self, k: int | None = None) -> None:
         self._set(k=None if k is None else whole_number("k", k, 0))
 
-    def total(self, sizes: Array, level: float) -> float:
+    def _total(self, sizes: Array, level: float) -> float:
         return 0.0
 
-    def shrink(self, sizes: Array, level: float, step: float) -> Array:
+    def _shrink(self, sizes: Array, level: float, step: float) -> Array:
         kept = sizes.copy()
         kept[np.argsort(-sizes, kind="stable")[int(level) :]] = 0.0
         return kept
@@ -48,10 +48,10 @@ class L0(Projecting):
 
     name = "l0"
 
-    def total(self, sizes: Array, level: float) -> float:
+    def _total(self, sizes: Array, level: float) -> float:
         return level * np.count_nonzero(sizes)
 
-    def shrink(self, sizes: Array, level: float, step: float) -> Array:
+    def _shrink(self, sizes: Array, level: float, step: float) -> Array:
         return np.where(sizes**2 > 2 * level * step, sizes, 0.0)
 
 
@@ -77,7 +77,7 @@ class Rank(AtMost):
     """
 
     name = "rank"
-    spectral = True
+    _spectral = True
 
 
 class Nuclear(Projecting):
@@ -88,12 +88,12 @@ class Nuclear(Projecting):
 
     name = "nuclear"
     convex = True
-    spectral = True
+    _spectral = True
 
-    def total(self, sizes: Array, level: float) -> float:
+    def _total(self, sizes: Array, level: float) -> float:
         return level * float(sizes.sum())
 
-    def shrink(self, sizes: Array, level: float, step: float) -> Array:
+    def _shrink(self, sizes: Array, level: float, step: float) -> Array:
         return np.maximum(sizes - level * step, 0.0)
 
 

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
+import mmstats
 from mmstats import FormulaError
 from mmstats._inference.restrictions import restrictions
+from tests.support.catalog import sample
 
 NAMES = ["x", "x1", "C(g, Sum)[S.a = b]", "0.5:x", "my name"]
 
@@ -42,3 +44,19 @@ def test_restrictions_are_read(given, rows):
 def test_mistakes_are_explained(text, words):
     with pytest.raises(FormulaError, match=words):
         restrictions(text, NAMES)
+
+
+def test_any_text_is_read_or_refused_in_our_words():
+    text = "x z xx Intercept 0 1 2.5 1e999 nan + - * / ** ( ) = >= <= < == , ` ' [ é"
+    tokens = [*text.split(), ""]
+    model, rng, fitted = mmstats.ols("y ~ x + z", sample()), np.random.default_rng(0), 0
+    for _ in range(1500):
+        sides = (" ".join(rng.choice(tokens, rng.integers(1, 4))) for _ in range(2))
+        try:
+            result = model.fit_constrained(f" {rng.choice(['=', '>=', '<='])} ".join(sides))
+        except mmstats.FormulaError:
+            continue
+        fitted += 1
+        assert np.isfinite(result.params).all()
+        assert (result.constraints["slack"] >= 0).all()
+    assert fitted > 5

@@ -68,6 +68,7 @@ def test_what_needs_the_rows_names_keep_data(kind):
         if not name.startswith("_") and not callable(getattr(type(result), name, None))
     }
     calls = ["predict", "outliers", "get_margeff", "lr_test_terms", "wald_test_terms", "debias"]
+    calls += ["curve", "curve_band"]
     uses |= {name: lambda r, name=name: getattr(r, name)() for name in calls}
     uses["bootstrap"] = lambda r: r.bootstrap(reps=4, seed=0).bse
     uses["exog"] = lambda r: r.model.exog

@@ -41,6 +41,14 @@ def _kinds():
         ),
         "debiased": lambda df: kinds["ols-regularized"](df).debias(),
         "curves": lambda df: mmstats.ols("y ~ tv(x, order=1, alpha=0.01, by=g) + z", df).fit(),
+        "grid": lambda df: mmstats.ols("y ~ tv(dose, np.round(x), alpha=0.01) + z", df).fit(),
+        "shaped-quantiles": lambda df: mmstats.quantreg("y ~ concave(x) + z", df).fit(q=[0.3, 0.7]),
+        "grouped": lambda df: mmstats.ols(f"y ~ {RIGHT}", df).fit_regularized(
+            "group_lasso", alpha=0.02
+        ),
+        "low-rank": lambda df: mmstats.mnlogit("choice ~ x + z", df).fit_regularized(
+            "nuclear", alpha=0.05
+        ),
         "bootstrap": drawn("cluster"),
         "quantiles-bootstrap": drawn("quantiles", method="multiplier"),
         "regularized-bootstrap": drawn("ols-regularized"),

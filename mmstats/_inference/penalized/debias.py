@@ -12,7 +12,7 @@ from mmstats._inference.penalized.selection import information
 from mmstats._inference.penalized.study import Study
 from mmstats._linalg.order import robust_scale
 from mmstats._losses.base import Loss
-from mmstats._losses.check import Check
+from mmstats._losses.check import Check, SmoothedCheck
 from mmstats._losses.gehan import Gehan
 from mmstats._losses.multinomial import MultinomialLoss
 from mmstats._losses.squared import Squared
@@ -29,7 +29,7 @@ _MOST_PILOT_COLUMNS = 60
 
 
 def _pilot(study: Study) -> Array:
-    """An unshrunk sparse fit: the best subset, at a price a column between BIC's and EBIC's."""
+    """An unshrunk sparse fit: the subset with the best EBIC. A laxer rule lets a logit separate."""
     layout = study.settings.layout.plain()
     tracer = study.changed(penalty=Sparse(), layout=layout, controls=Controls(), screen=None).tracer
     trace = tracer.follow(tracer.grid(_MOST_PILOT_COLUMNS), 1e-7)
@@ -50,6 +50,12 @@ def _rounded(objective: Objective, theta: Array, size: int) -> Loss:
     assert isinstance(loss, Check)
     width = robust_scale(resid, block.weights) * ((math.log(nobs) + size) / nobs) ** 0.4
     return loss.smoothed(width, "gaussian")
+
+
+def _steadied(objective: Objective, loss: SmoothedCheck, theta: Array, hessian: Array) -> Array:
+    """The Hessian's shape from a wider window: the few rows in its own would be overfitted."""
+    wide = objective.with_loss(loss.smoothed(3 * loss.bandwidth, "gaussian")).hessian(theta)
+    return wide * (np.trace(hessian) / np.trace(wide))
 
 
 def _companions(curvature: Array, inside: Array, nobs: float) -> list[Array]:
@@ -121,6 +127,8 @@ def debiased(study: Study, options: CovarianceOptions) -> tuple[Array, Array, in
 
     objective, nobs = problem.objective, problem.objective.design.total_weight
     point, hessian = objective.evaluate(theta), objective.hessian(theta)
+    if not loss.smooth and isinstance(problem.loss, SmoothedCheck):
+        hessian = _steadied(objective, problem.loss, theta, hessian)
     curvature = hessian
     if not loss.convex:
         curvature = np.diag(problem.metric(point))

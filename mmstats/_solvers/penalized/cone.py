@@ -139,7 +139,9 @@ def minimize_norms(
         if gap < best.gap:
             best = ConeSolution(x, dual, gap, level, iteration)
         inside = min(cones.determinant(bound, resid).min(), cones.determinant(ones, dual).min())
-        if gap <= tol or not inside > 0 or iteration > best.iterations + 8:
+        # Far from the optimum the level shrinks with the slack, and the gap shows no progress.
+        stalled = best.gap < 1e-3 and iteration > best.iterations + 8
+        if gap <= tol or not inside > 0 or stalled:
             break
         system = _NewtonSystem(cones, rows, curvature, bound, resid, dual)
         system.matrix += floor * (cones.count / scale * min(gap, 1.0))

@@ -69,7 +69,7 @@ class _ProximalNewton(PenalizedSurrogate):
         if not curvature.size or curvature.due:
             curvature.refresh(point.smooth)
             fresh = True
-        taper = self.regularizer.penalty.taper(self.regularizer.alpha)
+        taper = self.regularizer.penalty._taper(self.regularizer.alpha)
         if not self.problem.loss.convex:
             taper = None
         for _ in range(40):

@@ -38,7 +38,7 @@ class Shrinkage(Regularizer):
 
     def __init__(self, problem: Problem, penalty: Separable, alpha: float) -> None:
         self.problem, self.penalty, self.alpha = problem, penalty, alpha
-        self.ridge = penalty.quadratic(alpha) * problem.is_penalized
+        self.ridge = penalty._quadratic(alpha) * problem.is_penalized
 
     def value(self, theta: Array) -> float:
         problem = self.problem
@@ -93,12 +93,12 @@ class Counting(Regularizer):
         self._on = problem.is_penalized
 
     def value(self, theta: Array) -> float:
-        return self.penalty.total(np.abs(theta[self._on]), self.level)
+        return self.penalty._total(np.abs(theta[self._on]), self.level)
 
     def prox(self, target: Array, metric: Array, anchor: Array) -> Array:
         sizes = np.abs(target * np.sqrt(metric))[self._on]
         kept = target.copy()
-        kept[self._on] *= self.penalty.shrink(sizes, self.level, 1.0) > 0
+        kept[self._on] *= self.penalty._shrink(sizes, self.level, 1.0) > 0
         return kept
 
     def subgradient(self, theta: Array, gradient: Array) -> Array:
@@ -130,11 +130,11 @@ class Spectral(Regularizer):
         values = self.factors(theta)[1]
         if isinstance(self.penalty, AtMost) and values.size > self.level:
             return np.inf
-        return self.penalty.total(values, self.level)
+        return self.penalty._total(values, self.level)
 
     def _shrunk(self, matrix: Array, level: float, step: float) -> Array:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
-        return (left * self.penalty.shrink(values, level, step)) @ right
+        return (left * self.penalty._shrink(values, level, step)) @ right
 
     def prox(self, target: Array, metric: Array, anchor: Array) -> Array:
         step = 1 / metric[self._on.argmax()]
@@ -159,4 +159,4 @@ def regularizer(problem: Problem, penalty: Penalty, level: float) -> Regularizer
     if isinstance(penalty, Separable):
         return Shrinkage(problem, penalty, level)
     assert isinstance(penalty, Projecting)
-    return (Spectral if penalty.spectral else Counting)(problem, penalty, level)
+    return (Spectral if penalty._spectral else Counting)(problem, penalty, level)

@@ -106,7 +106,7 @@ class SeparableRoute(Route):
         if not self._selects and _is_dense(problem) and rows.n_rows < problem.penalized.sum():
             # A ridge fit lies in the span of the rows, and is blind to rotation.
             problem, scaling = change_basis(problem, scaling, principal_axes(problem)[0])
-        self.setting = Setting(problem, not penalty.convex and penalty.quadratic(1.0) == 0)
+        self.setting = Setting(problem, not penalty.convex and penalty._quadratic(1.0) == 0)
         self.scaling, self.solver = scaling, self.solver_for(penalty)
         self.linear = problem.loss.smooth and problem.loss.convex
 
@@ -143,7 +143,7 @@ class SeparableRoute(Route):
         return (shrinkage.slopes(self.problem.sizes(theta)) == 0) & (shrinkage.ridge == 0)
 
     def size(self, theta: Array, level: float) -> float:
-        if self.problem.groups is None and self.penalty.quadratic(level) == 0:
+        if self.problem.groups is None and self.penalty._quadratic(level) == 0:
             return super().size(theta, level)
         # The trace of the map from the data to the fit, over the columns in it.
         smooth = self.setting.smoothed()
