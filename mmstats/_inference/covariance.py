@@ -10,9 +10,9 @@ import numpy as np
 
 from mmstats._inference.clusters import MOST_LEVERAGE, Curvature, cluster_scores
 from mmstats._inference.fit import Fit, Scores
-from mmstats._linalg.matrix import gram, inverse_root, positive_inverse, squared_row_norms
+from mmstats._linalg.matrix import dense, gram, inverse_root, positive_inverse, squared_row_norms
 from mmstats._linalg.rows import Block, Rows
-from mmstats._messages import warn
+from mmstats._messages import listed, warn
 from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
@@ -83,7 +83,32 @@ def sandwich(
         scores = _inflated_by_leverage(fit, bread, 0.5 if options.kind == "HC2" else 1.0)
     curvatures = [fit.working_weights()] if jackknife else []
     middle = meat(objective.design.rows, scores, options, n, len(fit.coordinates.names), curvatures)
-    return repaired(Covariance(bread @ middle @ bread / n**2, hessian), fit.coordinates.matrix)
+    found = Covariance(bread @ middle @ bread / n**2, hessian, _lone_rows_note(fit))
+    return repaired(found, fit.coordinates.matrix)
+
+
+def _lone_rows_note(fit: Fit) -> tuple[str, ...]:
+    """Name the coefficients that rest on a row which the fit must pass through."""
+    design, loss = fit.objective.design, fit.objective.loss
+    if not (design.rows.in_memory and loss.separable and loss.n_outputs == 1 and design.is_uneven):
+        return ()
+
+    def lone(block: Block) -> Array:
+        rows = np.flatnonzero(block.weigh(design.leverage(block)) > (1 - 1e-7) * fit.nobs)
+        return dense(block.X[rows]) @ design.root
+
+    directions = np.vstack(design.rows.map(lone, design.n_columns))
+    if not directions.size:
+        return ()
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    loadings = fit.coordinates.matrix[:, : design.n_columns] @ design.root
+    resting = ((loadings @ directions.T) ** 2).sum(axis=1) > 0.25 * (loadings**2).sum(axis=1)
+    names = np.array(fit.coordinates.names, dtype=object)[resting]
+    note = (
+        f"The errors of {listed(names)} are too small: they rest on a single row, as the dummy of "
+        "a level seen once does, and a sandwich cannot see the noise of a row that it fits exactly."
+    )
+    return (note,) if names.size else ()
 
 
 def repaired(covariance: Covariance, to_params: Array) -> Covariance:

@@ -54,7 +54,7 @@ def response_name(result: Any) -> str:
 def converged(result: Any) -> bool:
     if hasattr(result, "convergence"):
         return result.convergence.converged
-    return bool(getattr(result, "converged", True))
+    return bool(getattr(result, "_converged", getattr(result, "converged", True)))
 
 
 def equations(result: Any, alpha: float = 0.05) -> list[Equation]:

@@ -37,7 +37,8 @@ class MarginalEffects:
         self._names, self._at, self._method, self._notes = names, at, method, notes
         self._about, self._outcomes, self._effects = result._about, result._outcomes, effects
         self._outcome_name, self._df = result._equation_name, result._df_inference
-        self._covariance = None
+        self._covariance, self._converged = None, result.convergence.converged
+        self._errors = {"Std. errors": result._errors_label} | result._clusters()
         if gradients is not None:
             by_outcome = gradients.transpose(1, 0, 2, 3)[..., result._about.kept]
             on_params = np.zeros((effects.size, result._estimates.size))
@@ -50,6 +51,10 @@ class MarginalEffects:
 
     def _repr_html_(self) -> str | None:
         return None if self._at == "all" else self.summary().as_html()
+
+    def _footer(self) -> dict[str, object]:
+        model = f"{self._about.name}, {_HEADINGS[self._method]}"
+        return {"Model": model, "Observations": round(self._about.nobs)} | self._errors
 
     def _shaped(self, flat: Array) -> Array:
         return flat.reshape(len(self._outcomes), -1).T if self._outcomes else flat

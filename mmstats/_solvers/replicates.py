@@ -38,7 +38,8 @@ class Replicator:
                 solution = self._solve(replicates.replicates(int(which)), self._theta)
             thetas[which] = solution.theta if solution.convergence.converged else np.nan
         if replicates.size and not replicates.loss.convex:
-            thetas[self._strays(thetas)] = np.nan
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                thetas[self._strays(thetas)] = np.nan
         return thetas
 
     def _strays(self, thetas: Array) -> list[int]:
@@ -49,7 +50,7 @@ class Replicator:
         limit = max(0.5, 2 * float(np.median(known))) if known.size else np.inf
         far = np.flatnonzero(reach > limit).tolist()
         returned = ((at, self._solve(objective, thetas[at]).theta - self._theta) for at in far)
-        return [at for at, miss in returned if objective.reach(point, miss) > 1e-3]
+        return [at for at, miss in returned if not objective.reach(point, miss) <= 1e-3]
 
     def _together(self, replicates: Objective, starts: Array) -> tuple[Array, Array]:
         return starts, np.zeros(len(starts), dtype=bool)

@@ -114,6 +114,14 @@ def test_a_level_seen_in_one_row(name):
     assert "g[T.d]" in text_of(drawn).partition("Notes")[2]
 
 
+@pytest.mark.parametrize("name", ["ols", "l2e", "rlm", "poisson"])
+def test_a_sandwich_error_that_rests_on_one_row_is_named(name):
+    options = {"options": {"cov_type": "HC1"}}
+    lone = text_of(MODELS[name].fit("x + z + g", with_a_lone_level(), **options))
+    assert "errors of 'g[T.d]' are too small" in " ".join(lone.split())
+    assert "too small" not in text_of(MODELS[name].fit("x + z + g", sample(), **options))
+
+
 @pytest.mark.parametrize("name", ["logit", "mnlogit"])
 def test_a_level_seen_in_one_row_separates_classes(name):
     with pytest.warns(mmstats.SeparationWarning, match=r"g\[T.d\]"):

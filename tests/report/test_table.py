@@ -12,8 +12,10 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from markdown_it import MarkdownIt
 
+import mmstats
 from mmstats._report import Summary, table
 from mmstats._report.grid import format_number
+from tests.support.catalog import sample
 
 AWKWARD = [
     "a<b>&c",
@@ -209,3 +211,13 @@ def test_what_is_not_a_result_is_refused(data, fits, tmp_path):
         table([])
     with pytest.raises(ValueError, match="maketables"):
         table(fits).save(tmp_path / "t.docx")
+
+
+@pytest.mark.parametrize("formula", ["event ~ x + z", "choice ~ x + z"])
+def test_marginal_effects_take_columns_beside_their_fit(formula):
+    function = mmstats.logit if formula.startswith("event") else mmstats.mnlogit
+    result = function(formula, sample()).fit(cluster="firm")
+    effects = result.get_margeff()
+    table = mmstats.table([result, effects])
+    assert set(effects.margeff.ravel()) <= set(table.tidy()["estimate"])
+    assert list(table.to_frame().loc["Clusters"]).count("30") == 2
