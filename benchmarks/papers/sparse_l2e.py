@@ -9,7 +9,7 @@ import mmstats
 from benchmarks.papers.study import Row, counts, repeat, run
 
 TRUTH = np.r_[np.ones(5), np.zeros(45)]
-LEVELS = {"sparse": {"alphas": range(3, 16, 2)}, "mcp": {"n_alphas": 20}, "lasso": {"n_alphas": 20}}
+LEVELS = {"sparse": {"alphas": range(3, 16, 2)}, "mcp": {"n_alphas": 20}, "lasso": {}}
 
 
 def trial(outliers: int, penalty: str, rng: np.random.Generator) -> Row:
