@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -12,44 +13,62 @@ from mmstats._losses.coupled import CoupledLoss
 from mmstats._typing import Array
 
 
+def _running(values: Array) -> Array:
+    running = np.zeros(values.size + 1)
+    np.cumsum(values, out=running[1:])
+    return running
+
+
 class Ranking:
     """A block's rows in order of residual, each with the run of rows within ``width`` of it."""
 
     def __init__(self, block: Block, eta: Array, width: float) -> None:
-        resid = block.y - eta
-        self.order, self.width = np.argsort(resid), width
-        self.resid = resid[self.order]
-        self.resid -= self.resid[resid.size // 2]
-        self.weights = block.weigh(np.ones(resid.size))[self.order]
-        self.status = block.extra["status"][self.order]
-        self.events = self.weights * self.status
-        self.low = np.searchsorted(self.resid, self.resid - width, side="left")
-        self.high = np.searchsorted(self.resid, self.resid + width, side="right")
-        # Residuals counted from the last gap that no run crosses lose no digits at a tiny width.
-        positions = np.arange(resid.size)
-        self.local = (
-            self.resid - self.resid[np.maximum.accumulate(positions * (self.low == positions))]
-        )
+        self.order, self.width = np.argsort(block.y - eta), width
+        self.resid = resid = (block.y - eta)[self.order]
+        resid -= resid[resid.size // 2]
+        self.events = self.status = block.extra["status"][self.order]
+        self.weights: Array = np.broadcast_to(1.0, resid.size)
+        if block.weights is not None:
+            self.weights = block.weights[self.order]
+            self.events = self.weights * self.status
+        self.low = np.searchsorted(resid, resid - width, side="left")
+        self.high = np.searchsorted(resid, resid + width, side="right")
 
-    def sums(self, values: Array) -> tuple[Array, Array, Array]:
-        """For each row, the sums of the sorted values below its run, in it and above it."""
-        running = np.concatenate([[0.0], np.cumsum(values)])
-        below, through = running[self.low], running[self.high]
-        return below, through - below, running[-1] - through
+    @cached_property
+    def local(self) -> Array:
+        """Residuals from the last gap that no run crosses: a tiny width costs them no digits."""
+        positions = np.arange(self.resid.size)
+        positions *= self.low == positions
+        return self.resid - self.resid[np.maximum.accumulate(positions)]
+
+    def near(self, values: Array) -> Array:
+        """For each row, the sum of the sorted values over its run."""
+        running = _running(values)
+        sums = running[self.high]
+        sums -= running[self.low]
+        return sums
 
     def beyond(self, values: Array) -> Array:
         """Σ_j values_j·Φ(e_j − e_i), for Φ a step at zero spread evenly over ±width."""
-        _, near, above = self.sums(values)
-        if self.width == 0:
-            return above + 0.5 * near
-        ramp = self.sums(values * self.local)[1] - self.local * near
-        return above + 0.5 * near + ramp / (2 * self.width)
+        ramp = self.near(values * self.local) if self.width else np.zeros(values.size)
+        near = self.near(values)
+        if self.width:
+            ramp -= self.local * near
+            ramp /= 2 * self.width
+        near *= 0.5
+        ramp += near
+        del near
+        running = _running(values)
+        ramp += running[-1]
+        ramp -= running[self.high]
+        return ramp
 
     def pulls(self, values: Array | float = 1.0) -> Array:
         """For each row, the pairs' pulls on it, each times the other row's value."""
-        events = self.events * values
-        lower_events = events.sum() - self.beyond(events)
-        return self.status * self.beyond(self.weights * values) - lower_events
+        pulls = self.beyond(self.events * values)
+        pulls -= np.sum(self.events * values)
+        pulls += self.status * self.beyond(self.weights * values)
+        return pulls
 
     def unsorted(self, values: Array) -> Array:
         restored = np.empty_like(values)
@@ -78,14 +97,15 @@ class Gehan(CoupledLoss):
 
     def coupled_totals(self, block: Block, eta: Array) -> tuple[float, Array]:
         ranks, width = Ranking(block, eta, self.bandwidth), self.bandwidth
-        local, total = ranks.local, ranks.weights.sum()
-        slope = ranks.weights * ranks.pulls() / total
+        total = ranks.weights.sum()
+        slope = ranks.pulls() * ranks.weights / total
         value = -slope @ ranks.resid
         if width:
             # What the rounded corner adds to its tangent through the origin: (h² − d²)/4h.
-            mass, first, second = (ranks.sums(ranks.weights * local**k)[1] for k in range(3))
-            squares = second - 2 * local * first + local**2 * mass
-            value += ranks.events @ (width**2 * mass - squares) / (4 * width * total)
+            added = ranks.near(ranks.weights) * (width**2 - ranks.local**2)
+            added += 2 * ranks.local * ranks.near(ranks.weights * ranks.local)
+            added -= ranks.near(ranks.weights * ranks.local**2)
+            value += ranks.events @ added / (4 * width * total)
         return value, ranks.unsorted(slope)
 
     def curvature(self, block: Block, eta: Array) -> Callable[[Array], Array]:
@@ -93,8 +113,8 @@ class Gehan(CoupledLoss):
         density = 1 / (2 * self.bandwidth * ranks.weights.sum())
 
         def links(values: Array | float) -> Array:
-            as_event = ranks.events * ranks.sums(ranks.weights * values)[1]
-            return density * (as_event + ranks.weights * ranks.sums(ranks.events * values)[1])
+            as_event = ranks.events * ranks.near(ranks.weights * values)
+            return density * (as_event + ranks.weights * ranks.near(ranks.events * values))
 
         diagonal = links(1.0)
         return lambda v: ranks.unsorted(diagonal * v[ranks.order] - links(v[ranks.order]))

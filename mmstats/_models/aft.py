@@ -90,7 +90,9 @@ class AFT(SurvivalModel):
         return Gehan(self._spread)
 
     def _start(self, objective: Objective, **own: Any) -> Array:
-        return objective.least_squares()
+        level = float(objective.design.rows.whole().y.mean())
+        centred = objective.design.transformed(lambda block: replace(block, y=block.y - level))
+        return Objective(centred, objective.loss).least_squares()
 
     def _solve(self, objective: Objective, start: Array, controls: Controls) -> Solution:
         return minimize_gehan(objective, start, controls)

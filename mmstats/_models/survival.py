@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from mmstats._linalg.design import Basis, Design, condition
-from mmstats._linalg.rows import Block
+from mmstats._linalg.design import Basis, Design, condition, is_safe
+from mmstats._linalg.matrix import gram, is_sparse
+from mmstats._linalg.rows import Block, MemoryRows
 from mmstats._losses.coupled import centred
 from mmstats._messages import listed
 from mmstats._models.base import Model
@@ -56,7 +57,32 @@ class SurvivalModel(Model):
         return None
 
     def _condition(self, design: Design) -> tuple[Design, Basis]:
+        block = design.rows.whole()
+        if (uncopied := _centred_in_metric(design, self._informative(block))) is not None:
+            return condition(uncopied, None)
         rows = design.rows.transformed(
             lambda block: replace(block, X=centred(block, self._informative(block)))
         )
         return condition(Design(rows, design.total_weight), None)
+
+
+def _centred_in_metric(design: Design, used: Array | None) -> Design | None:
+    """The user's own columns with their centred Gram matrix, where that loses no digits.
+
+    The loss sees no constant, so only the metric needs centring, and the design needs no copy.
+    """
+    block = design.rows.whole()
+    if "strata" in block.extra or is_sparse(block.X):
+        return None
+    weights = block.weigh(np.ones(len(block)) if used is None else 1.0 * used)
+    if np.count_nonzero(weights) < 0.9 * len(block):
+        return None
+    mean = weights @ block.X / weights.sum()
+    parts = MemoryRows(replace(block, weights=weights))
+    other = Design(design.rows, design.total_weight)
+    total = parts.sum(lambda part: gram(part.X - mean, part.weights), 2 * mean.size)
+    other.gram = total / design.total_weight
+    other.constant = np.zeros(mean.size)
+    near_zero = np.all(mean**2 < 10 * np.diagonal(other.gram))
+    # A replicate that loses a rare level is told by its centred columns.
+    return other if near_zero and is_safe(other) and not other.is_uneven else None

@@ -56,9 +56,9 @@ class PairTerms:
         return Program(rows, ranks.resid[low] - ranks.resid[high], lower, upper, linear)
 
     def audit(self, centres: Array, thetas: Array) -> tuple[Array, Array]:
-        before, after = self.ranking(centres[0]), self.ranking(thetas[0])
+        before, after = self._linear_form(self.ranking(centres[0])), self.ranking(thetas[0])
         resid, slope = after.unsorted(after.resid), self._linear_form(after)
-        return np.array([-slope @ resid]), np.array([(self._linear_form(before) - slope) @ resid])
+        return np.array([-slope @ resid]), np.array([(before - slope) @ resid])
 
     def select(self, which: Array) -> PairTerms:
         return self

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import mmstats
+from tests.support.catalog import sample
 from tests.support.likelihood import R, assert_close, load
 
 ROSSI, HEART = load("recidivism"), load("heart")
@@ -146,3 +147,20 @@ def test_bad_outcomes_name_the_cause(function, changes, words):
 def test_an_empty_interval_is_refused(shift, words):
     with pytest.raises(mmstats.DataError, match=words):
         mmstats.phreg(LATE, HEART.assign(start=HEART.stop + shift)).fit()
+
+
+@pytest.mark.parametrize("model", [mmstats.phreg, mmstats.aft])
+def test_columns_that_are_used_uncopied_give_the_fit_of_centred_ones(model):
+    data = sample(1500)
+    near, far = (
+        model("Surv(time, status) ~ x + z", data.assign(x=data.x + shift)).fit(cluster="firm")
+        for shift in (-2, 1e4)
+    )
+    assert np.shares_memory(near._fit.objective.design.rows.whole().X, near.model.data.X)
+    for use in (
+        lambda fit: fit.tidy().iloc[:, 1:3],
+        lambda fit: fit.lr_test_terms()["statistic"],
+        lambda fit: fit.bootstrap(reps=4, seed=0).draws,
+        lambda fit: fit.model.fit_constrained("x = -z").tidy().iloc[:, 1:3],
+    ):
+        np.testing.assert_allclose(use(near), use(far), rtol=1e-4)
