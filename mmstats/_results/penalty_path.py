@@ -118,6 +118,12 @@ def score_path(record: PathRecord, study: Study, trace: Trace, folds: Folds) -> 
     if record.select.startswith("cv"):
         scores, unfinished = cross_validate(study, trace, folds)
     notes = record.notes + _unconverged_note(unfinished, "in the folds")
+    if scores and trace.levels.size > 1 and not np.isfinite(scores["cv"][1:]).any():
+        message = (
+            "The folds have no finite fit beyond the strongest penalty, so cross-validation "
+            'cannot choose. Use select="ebic", more folds, or another penalty.'
+        )
+        notes += (warn(message, DegenerateFitWarning),)
     return replace(record, scores=scores | information(study.tracer, trace), notes=notes)
 
 

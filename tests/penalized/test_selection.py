@@ -194,3 +194,12 @@ def test_bad_arguments(penalty, options, error, words):
 def test_bad_settings_are_named(name, setting):
     with pytest.raises(ValueError, match=f"{next(iter(setting))} must be"):
         getattr(penalties, name)(**setting)
+
+
+def test_one_degenerate_fold_does_not_leave_l2e_with_the_empty_model():
+    rng = np.random.default_rng(8)
+    X = rng.normal(size=(200, 50))
+    y = X[:, :5].sum(axis=1) + rng.normal(size=200)
+    X[:10] += 5
+    y[:10] += 5
+    assert np.asarray(mmstats.L2E(y, X).fit_regularized(folds=5).params)[:5].all()

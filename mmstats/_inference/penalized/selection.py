@@ -13,6 +13,7 @@ from mmstats._linalg.design import Design
 from mmstats._linalg.rows import Block, Rows
 from mmstats._losses.base import Loss
 from mmstats._losses.gehan import Gehan
+from mmstats._losses.l2e import L2ELoss
 from mmstats._losses.logistic import Logistic
 from mmstats._losses.multinomial import MultinomialLoss
 from mmstats._parallel import in_parallel
@@ -119,11 +120,24 @@ def _score_fold(
     return np.where(np.isnan(scores), np.inf, scores), weight, unfinished
 
 
+def _held_at_last_fit(scores: Array, weights: Array) -> tuple[Array, Array]:
+    """Let a fold whose path has ended keep its last score, for as long as a third of them go on.
+
+    With fewer rows τ runs away sooner, and one such fold would rule out every useful level.
+    """
+    finite = np.isfinite(scores)
+    if not finite.any():
+        return scores, weights
+    last = np.maximum.accumulate(finite * np.arange(scores.shape[1]), axis=1)
+    held = np.where(3 * finite.mean(axis=0) >= 1, np.take_along_axis(scores, last, 1), np.inf)
+    return held[finite[:, 0]], weights[finite[:, 0]]
+
+
 def cross_validate(study: Study, trace: Trace, folds: Folds) -> tuple[dict[str, Array], int]:
     """The held-out mean loss and its standard error at each level, and the unconverged fits.
 
     Each fold repeats the scaling, the screening and the pilot on its own training rows. A level
-    at which some fold has no finite fit scores infinity.
+    at which some fold has no finite fit scores infinity, except under L2E.
     """
     rows, fold_of = _assign(study.rows, study.loss, folds, study.settings.seed)
     tasks = [
@@ -136,10 +150,12 @@ def cross_validate(study: Study, trace: Trace, folds: Folds) -> tuple[dict[str, 
             done.append(result)
             progress.advance()
     scores, weights, unfinished = (np.array(each) for each in zip(*done, strict=True))
+    if isinstance(study.loss, L2ELoss):
+        scores, weights = _held_at_last_fit(scores, weights)
     with np.errstate(invalid="ignore", over="ignore"):
         mean = np.average(scores, axis=0, weights=weights)
         spread = np.average((scores - mean) ** 2, axis=0, weights=weights)
-    error = np.where(np.isfinite(mean), np.sqrt(spread / (folds.count - 1)), np.inf)
+    error = np.where(np.isfinite(mean), np.sqrt(spread / max(len(scores) - 1, 1)), np.inf)
     return {"cv": mean, "cv_se": error}, int(unfinished.sum())
 
 
