@@ -100,7 +100,8 @@ def _unidentified(replicates: Objective, to_params: Array) -> Array:
     Z, width = block.X @ design.root, design.n_columns
     if not replicates.loss.separable:
         # A survival loss sees no constant, so a level that is lost leaves its column constant.
-        each = (replace(block, X=Z, weights=weights) for weights in block.weights)
+        counted = block.weights * block.extra.get("informative", 1.0)
+        each = (replace(block, X=Z, weights=weights) for weights in counted)
         grams = np.array([gram(centred(one), one.weights) for one in each])
     elif width <= 12:
         grams = block.weights @ (Z[:, :, None] * Z[:, None, :]).reshape(len(Z), -1)

@@ -57,13 +57,14 @@ class SurvivalModel(Model):
         return None
 
     def _condition(self, design: Design) -> tuple[Design, Basis]:
-        block = design.rows.whole()
-        if (uncopied := _centred_in_metric(design, self._informative(block))) is not None:
-            return condition(uncopied, None)
-        rows = design.rows.transformed(
-            lambda block: replace(block, X=centred(block, self._informative(block)))
-        )
-        return condition(Design(rows, design.total_weight), None)
+        used, rows = self._informative(design.rows.whole()), design.rows
+        if used is not None:
+            rows = rows.with_extra("informative", used)
+        other = _centred_in_metric(Design(rows, design.total_weight), used)
+        if other is None:
+            rows = rows.transformed(lambda block: replace(block, X=centred(block, used)))
+            other = Design(rows, design.total_weight)
+        return condition(other, None)
 
 
 def _centred_in_metric(design: Design, used: Array | None) -> Design | None:

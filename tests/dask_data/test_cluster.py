@@ -39,7 +39,8 @@ def cluster():
 
 @pytest.fixture
 def client(cluster, in_this_thread):
-    with dask.config.set(scheduler=cluster):
+    # By name: a restarted worker is sent the configuration, which must not hold a client.
+    with cluster.as_current(), dask.config.set(scheduler="dask.distributed"):
         yield cluster
 
 
@@ -121,3 +122,5 @@ def test_losing_a_worker_in_the_middle_of_a_pass_changes_nothing(client, frame, 
         logger.removeHandler(handler)
     assert len(before - set(client.run(os.getpid).values())) == 1
     assert_same_fit(result, mmstats.l2e("y" + RIGHT, frame).fit())
+    # Closing a cluster while it is restarting a worker can hang.
+    client.wait_for_workers(2, timeout=60)

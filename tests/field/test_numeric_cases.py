@@ -109,7 +109,7 @@ def test_a_level_seen_in_one_row(name):
     assert np.isfinite(result.params).all()
     assert_allclose(result.bse[["x", "z"]], clean(name, "fit").bse[["x", "z"]], rtol=0.35)
     drawn = result.bootstrap(reps=30, seed=0)
-    assert drawn.draws["g[T.d]"].isna().any()
+    assert drawn.draws["g[T.d]"].isna().sum() >= 5  # a replicate lacks a given row 37% of the time
     assert_allclose(drawn.bse[["x", "z"]], result.bse[["x", "z"]], rtol=0.7)
     assert "g[T.d]" in text_of(drawn).partition("Notes")[2]
 

@@ -1,5 +1,7 @@
 """M-estimators against statsmodels, lmrob and a general optimizer."""
 
+from importlib.metadata import version
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,6 +70,9 @@ def test_every_norm_equals_statsmodels(name, norm):
 )
 @pytest.mark.parametrize("norm", [None, norms.TukeyBiweight()], ids=["huber", "bisquare"])
 def test_its_arguments_give_its_estimates(norm, options):
+    newer = "start_scale" in options or options.get("scale_est") is scale.mad
+    if newer and version("statsmodels").startswith("0.14"):
+        pytest.skip("statsmodels takes this argument from 0.15")
     assert_equals_statsmodels("engel", norm, **options)
 
 

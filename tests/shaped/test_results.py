@@ -84,7 +84,7 @@ def test_bands_cover_an_increasing_curve():
         rng = np.random.default_rng(seed)
         x = np.linspace(0, 1, 200)
         data = {"x": x, "y": 2 * x + 0.5 * rng.normal(size=200)}
-        band = fit("ols", "increasing(x)", data).bootstrap(79, seed=seed).curve_band()[20:-20]
+        band = fit("ols", "increasing(x)", data).bootstrap(79, seed=seed).curve_band().iloc[20:-20]
         covered.append((band.conf_low < 2 * band.index - 1) & (2 * band.index - 1 < band.conf_high))
     assert 0.87 < np.mean(covered) < 0.99
 
