@@ -8,10 +8,10 @@ def rq(method: str, **aims: float) -> Peer:
     return Peer(f"R rq, {method}", f"rq.fit.{method}(X, y, tau = q)$coef", "quantreg", **aims)
 
 
-def conquer(more: str = "", **aims: float) -> Peer:
+def conquer(more: str = "", name: str = "R conquer", **aims: float) -> Peer:
     """R's smoothed quantile fit, with our kernel and bandwidth."""
     run = f'conquer(Z, y, tau = q, kernel = "uniform", h = h{more})$coeff'
-    return Peer("R conquer", run, "conquer", setup="Z <- X[, -1, drop = FALSE]", **aims)
+    return Peer(name, run, "conquer", setup="Z <- X[, -1, drop = FALSE]", **aims)
 
 
 def lmrob(**aims: float) -> Peer:

@@ -36,7 +36,11 @@ def cases(quick: bool) -> Iterator[Case]:
 
     targets = {(1_000_000, 20): 4, (20_000, 200): 1.5}
     for n, p in sized(quick, (200_000, 20), *targets, (50_000, 500)):
-        rivals = [peers.conquer(target=targets.get((n, p)), goal=3 if p > 20 else 8)]
+        aims = {"target": targets.get((n, p)), "goal": 3 if p > 20 else 8}
+        rivals = [peers.conquer(**aims)]
+        if p > 20:
+            # On wide designs its default tolerance stops short of the minimum.
+            rivals.append(peers.conquer(", tol = 1e-5", "R conquer, tol 1e-05", **aims))
         yield case("smoothed quantile", n, p, smoothed, rivals, objectives.smoothed_check)
 
     def many(d: Data) -> np.ndarray:

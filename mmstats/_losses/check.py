@@ -93,7 +93,7 @@ class Check(Loss):
                 yield derivative
 
         slope, aux_gradient = self._pooled(block, derivatives())
-        return Totals(np.sum(values, axis=0) / self.n_levels, slope, aux_gradient)
+        return Totals(sum(values[1:], values[0]) / self.n_levels, slope, aux_gradient)
 
     def gradients(self, block: Block, eta: Array, aux: Array) -> tuple[Array, Array]:
         levels = self.residuals(block.y, eta, aux)
@@ -149,6 +149,8 @@ class SmoothedCheck(Check):
         return np.stack(scaled) / self.bandwidth
 
     def second(self, y: Array, eta: Array, aux: Array) -> Array:
+        if self.n_levels == 1:
+            return self._kernel.density((y - eta) / self.bandwidth, self.levels) / self.bandwidth
         return self.densities(y, eta, aux).mean(axis=0)
 
     def working_weights(self, y: Array, eta: Array, aux: Array) -> Array:

@@ -11,6 +11,7 @@ from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import gram, positive_inverse
 from mmstats._linalg.order import quantile, robust_scale
 from mmstats._losses.check import Check, SmoothedCheck
+from mmstats._solvers.corner import has_few_curved_rows, minimize_at_corner
 from mmstats._solvers.linear import first_order
 from mmstats._solvers.linear.check_terms import CheckTerms
 from mmstats._solvers.linear.exact import MOST_TOGETHER, band_size, finish_exactly
@@ -21,6 +22,7 @@ from mmstats._solvers.smooth import (
     joined,
     minimize_smooth,
     pilot_size,
+    starts_from_sample,
 )
 from mmstats._solvers.solution import Convergence, Solution
 from mmstats._solvers.together import advance_together
@@ -103,7 +105,8 @@ def minimize_smoothed(objective: Objective, start: Array, controls: Controls) ->
     loss = objective.loss
     assert isinstance(loss, SmoothedCheck)
     n_terms = objective.design.n_rows * loss.n_levels
-    controls, solutions = replace(controls, tol=controls.tol or SMOOTHED_TOLERANCE), []
+    tol = controls.tol or SMOOTHED_TOLERANCE
+    controls, solutions = replace(controls, tol=tol), []
     for _ in range(20):
         wide = near_bandwidth(objective, start, 3 * objective.size, n_terms)
         if wide < 4 * loss.bandwidth or controls.maxiter is not None:
@@ -113,6 +116,12 @@ def minimize_smoothed(objective: Objective, start: Array, controls: Controls) ->
         start = solutions[-1].theta
         if near_bandwidth(objective, start, 3 * objective.size, n_terms) > 0.5 * wide:
             break
+    automatic = controls == Controls(tol=tol)
+    if automatic and has_few_curved_rows(objective) and not starts_from_sample(objective):
+        solutions.append(minimize_at_corner(objective, start, tol))
+        if solutions[-1].convergence.converged:
+            return reduce(joined, solutions)
+        start = solutions[-1].theta
     return reduce(joined, [*solutions, minimize_smooth(objective, start, controls)])
 
 

@@ -115,6 +115,12 @@ def pilot_size(objective: Objective) -> int:
     return max(int(objective.design.n_rows ** (2 / 3) * objective.size ** (1 / 3)), 2000)
 
 
+def starts_from_sample(objective: Objective) -> bool:
+    """Whether the rows so outnumber the columns that a sample of them gives a start and a metric."""
+    enough = objective.design.n_rows >= max(8 * pilot_size(objective), 30_000)
+    return enough and objective.loss.separable
+
+
 def minimize_smooth(
     objective: Objective,
     start: Array,
@@ -172,9 +178,9 @@ def _minimize_automatically(
 def _from_sample(
     objective: Objective, start: Array, stop: Callable[[Point], bool] | None
 ) -> tuple[FixedCurvature, Array]:
-    count, n_rows = pilot_size(objective), objective.design.n_rows
-    if not objective.loss.separable or n_rows < max(8 * count, 30_000):
+    if not starts_from_sample(objective):
         return FixedCurvature(objective), start
+    count = pilot_size(objective)
     sample = objective.sample(count)
     if objective.loss.convex:
         pilot = minimize_smooth(sample, start, Controls("mm", tol=1e-3, maxiter=40), stop)

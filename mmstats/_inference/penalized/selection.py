@@ -25,7 +25,7 @@ from mmstats._typing import Array
 
 SELECTIONS = ("cv", "cv_1se", *CRITERIA)
 # A held-out score moves by far less than its own noise within this tolerance.
-_FOLD_TOLERANCE = 1e-5
+_FOLD_TOLERANCE = 1e-4
 _SCORED_CELLS = 1 << 22
 
 

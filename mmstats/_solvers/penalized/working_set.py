@@ -132,14 +132,18 @@ class Curvature:
 
     def _bound_groups(self) -> None:
         self.diagonal = self.matrix.diagonal()[: self.size].copy()
+        if self.bounds.size > self.size:
+            return
         for group in np.flatnonzero(np.diff(self.bounds) > 1):
             span = slice(*self.bounds[group : group + 2])
             self.diagonal[span] = np.linalg.eigvalsh(self.matrix[span, span])[-1]
 
     def refresh(self, point: Point) -> None:
         part = self._working.part
-        self.size, self.work = 0, 0.0
-        self._lay_out()
+        self.work = 0.0
+        if self.size != part.objective.size or not self.size:
+            self.size = 0
+            self._lay_out()
         hessian = part.objective.hessian(point.theta, not part.loss.convex)
         if len(hessian) < self.size:
             coefs, hessian = hessian, np.diag(part.metric(point))
@@ -148,8 +152,7 @@ class Curvature:
             hessian = hessian[np.ix_(self.order, self.order)]
         self.matrix[: self.size, : self.size] = hessian
         self._bound_groups()
-        if part.rows.in_memory:
-            self._frozen = part.objective.predictor(part.rows.whole(), point.theta)
+        self._frozen = part, point.theta
 
     def extend(self) -> None:
         """Add the rows and columns of what joined the working set, at the frozen point."""
@@ -164,7 +167,8 @@ class Curvature:
         self._bound_groups()
 
     def _cross(self, block: Block, fresh: int) -> Array:
-        loss, (eta, aux), X = self._working.part.loss, self._frozen, block.X
+        (part, theta), X = self._frozen, block.X
+        loss, (eta, aux) = part.loss, part.objective.predictor(part.rows.whole(), theta)
         new, outputs = X[:, -fresh:], loss.n_outputs
         if isinstance(loss, CoupledLoss):
             return loss.hessian_times(block, eta, dense(new).T) @ X
