@@ -116,7 +116,7 @@ def pilot_size(objective: Objective) -> int:
 
 
 def starts_from_sample(objective: Objective) -> bool:
-    """Whether the rows so outnumber the columns that a sample of them gives a start and a metric."""
+    """Whether the rows so outnumber the columns that a sample gives a start and a metric."""
     enough = objective.design.n_rows >= max(8 * pilot_size(objective), 30_000)
     return enough and objective.loss.separable
 
