@@ -127,10 +127,11 @@ def plot(path: Path, groups: list[Record]) -> None:
     places = range(len(rivals))
     ratios = [peer["ratio"] for peer in rivals]
     colors = ["#0072B2" if ratio >= 1 else "#D55E00" for ratio in ratios]
-    bars = ax.barh(places, [ratio - 1 for ratio in ratios], left=1, color=colors, height=0.65)
-    texts = [("> " if p["outcome"] == "stopped" else "") + _ratio(p["ratio"]) for p in rivals]
-    ax.bar_label(bars, texts, padding=6, fontsize=8)
+    ax.barh(places, [ratio - 1 for ratio in ratios], left=1, color=colors, height=0.65)
     aims = [peer["goal"] or peer["target"] for peer in rivals]
+    for place, peer, aim in zip(places, rivals, aims, strict=True):
+        text = ("> " if peer["outcome"] == "stopped" else "") + _ratio(peer["ratio"])
+        ax.text(1.1 * max(peer["ratio"], aim), place, text, va="center", fontsize=8)
     ax.plot(aims, places, "|", color="#E69F00", markersize=13, markeredgewidth=2, label="goal")
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlabel="time of the fastest peer ÷ time of mmstats")
