@@ -84,6 +84,13 @@ def test_the_bootstrap_keeps_the_equalities():
     assert np.isnan(boot.pvalues["w"])
 
 
+def test_the_bootstrap_keeps_an_equality_across_equations():
+    result = mmstats.mnlogit("choice ~ x + z", DATA).fit_constrained("car:z = train:z")
+    boot = result.bootstrap(99, seed=0)
+    np.testing.assert_allclose(boot.draws["car", "z"], boot.draws["train", "z"], atol=1e-8)
+    np.testing.assert_allclose(boot.bse, result.bse, rtol=0.35)
+
+
 def test_likelihood_ratio_tests_take_equalities_only():
     model = mmstats.logit("event ~ x + z", DATA)
     full, tied = model.fit(), model.fit_constrained("x = -z")

@@ -56,6 +56,26 @@ def test_each_kind_of_penalty_can_be_tuned(penalty):
     assert result.path.scores["cv"].min() < 0.6 * result.path.scores["cv"].iloc[0]
 
 
+@pytest.mark.parametrize("kind", ["ols", "logit"])
+def test_a_path_over_a_cycle_starts_at_the_least_alpha_that_fuses_it(kind):
+    data = sample(kind, p=4)
+    cycle = penalties.Fused(np.eye(4) - np.roll(np.eye(4), 1, axis=1))
+    first = data.path(cycle, n_alphas=3, select="bic", standardize=False).alphas[0]
+    fused, apart = (
+        np.ptp(estimates(data, data.fit(cycle, alpha=alpha, standardize=False))[0][-4:])
+        for alpha in (first / 1.001, 0.97 * first)
+    )
+    assert fused < 1e-7 < 1e-4 < apart
+
+
+@pytest.mark.parametrize("kind", ["logit", "poisson", "huber"])
+def test_a_sparse_fused_path_is_certified_from_its_first_alpha(kind):
+    both = penalties.Fused(np.vstack([np.eye(7), np.diff(np.eye(7), axis=0)]))
+    slopes = sample(kind, p=7).path(both, n_alphas=3, select="bic").params.to_numpy()[:, 1:]
+    assert not slopes[0].any()
+    assert slopes[1].any()
+
+
 @pytest.mark.parametrize("penalty", ["nuclear", "rank"])
 def test_a_multinomial_fit_does_not_depend_on_the_base_class(penalty):
     data = sample("multinomial")

@@ -44,9 +44,12 @@ class Differences(Regularizer):
     def face(self, theta: Array, floor: float) -> tuple[Array, Array]:
         """The rows that an interior point leaves at zero, and the directions that keep them so."""
         fused = self.fused(theta, 1e-8, floor)
-        free = null_space(self.D[fused]) if fused.any() else np.eye(theta.size)
+        return fused, self._keeping(fused)
+
+    def _keeping(self, fused: Array) -> Array:
+        free = null_space(self.D[fused]) if fused.any() else np.eye(self.D.shape[1])
         free[np.abs(free).max(axis=1, initial=0.0) < 1e-13] = 0.0
-        return fused, free
+        return free
 
     def prox(self, target: Array, metric: Array, anchor: Array) -> Array:
         return self.minimize_model(np.diag(metric), metric * (anchor - target), anchor, 0.0)
@@ -58,10 +61,16 @@ class Differences(Regularizer):
         self.duals, near = -found.dual, theta + found.x
         fused, free = self.face(near, floor)
         signs = np.where(fused, 0.0, np.sign(self.D @ near))
-        near = free @ (near @ free)
-        pull = (gradient + hessian @ (near - theta) + signs @ rows) @ free
-        exact = near - free @ np.linalg.solve(free.T @ hessian @ free, pull)
-        return exact if np.all(signs * (self.D @ exact) >= 0) else near
+        while True:
+            near = free @ (near @ free)
+            pull = (gradient + hessian @ (near - theta) + signs @ rows) @ free
+            exact = near - free @ np.linalg.solve(free.T @ hessian @ free, pull)
+            # Where alpha is just enough to fuse a row, an interior point leaves it slightly open.
+            crossed = signs * (self.D @ exact) < 0
+            if not crossed.any():
+                return exact
+            signs[crossed] = 0.0
+            free = self._keeping(signs == 0)
 
     def subgradient(self, theta: Array, gradient: Array) -> Array:
         fused = self.fused(theta)

@@ -185,7 +185,8 @@ class DifferenceRoute(Route):
             if self.is_first(self.solver.solve(level, self.first, 1e-6).theta):
                 break
             level *= 1.2
-        return level
+        # At the level itself the duals lie on their bounds, too close to certify the fit by.
+        return 1.001 * level
 
     def is_first(self, theta: Array) -> bool:
         return bool(self._penalty.fused(theta).all())
