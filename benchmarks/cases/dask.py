@@ -68,7 +68,8 @@ def fit(model: str, share: float, d: Data) -> Data:
 
     name, response, options = MODELS[model]
     files = [str(file) for file in d.files[: round(share * len(d.files))]]
-    with dask.config.set(scheduler=d.client), watching() as seen:
+    # By name: a restarted worker is sent the configuration, which must not hold a client.
+    with d.client.as_current(), dask.config.set(scheduler="dask.distributed"), watching() as seen:
         built = getattr(mmstats, name)(f"{response} ~ {RIGHT}", dd.read_parquet(files))
         seen.result = built.fit(**options)
         str(seen.result.summary())

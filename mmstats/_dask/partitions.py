@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -97,8 +98,16 @@ class Partitions(ClientSide):
         )
 
     def gather(self, function: Callable[..., Any], which: Which = None) -> list[Any]:
-        """One pass that brings back the function's value for each partition, in order."""
-        return self.reduce(lambda *arguments: [function(*arguments)], concatenate, which)
+        """One pass that brings back the function's value for each partition, in order.
+
+        Such values grow with the rows, and together may not fit on one worker. So only their
+        sizes meet there, to stop the pass before too much is gathered.
+        """
+        leaves, sent = self._leaves(function, which)
+        size_of = delayed(attrgetter("n_bytes"), name="mmstats-size", pure=False)
+        total = delayed(partial(_total_size, gather_limit()), name="mmstats-total", pure=False)
+        _, *parts = self._run([total(*map(size_of, leaves)), *leaves], leaves, sent)
+        return [part.value for part in parts]
 
     def reduce(
         self,
@@ -106,31 +115,40 @@ class Partitions(ClientSide):
         combine: Callable[[Sequence[Any]], Any],
         which: Which = None,
     ) -> Any:
-        """One pass. The values are combined on the workers in a fixed tree, and so reproducibly.
+        """One pass. The values are combined on the workers in a fixed tree, and so reproducibly."""
+        leaves, sent = self._leaves(function, which)
+        join = delayed(partial(_join, combine, gather_limit()), name="mmstats-combine", pure=False)
+        level = leaves
+        while len(level) > 1:
+            level = [join(*level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
+        return self._run(level, leaves, sent)[0].value
+
+    def _leaves(self, function: Callable[..., Any], which: Which) -> tuple[list[Delayed], int]:
+        """A task for each partition, and the bytes that they are sent.
 
         ``which`` maps the numbers of the partitions to read to the function's further arguments.
         """
-        limit, pace = gather_limit(), self.pace
+        limit = gather_limit()
         sent = _packed(lambda *arguments: _sized(function(*arguments), limit))
         # One key holds the function, so that it travels once to each worker.
         shared, call = delayed(sent, pure=False), delayed(_call, name="mmstats-pass", pure=False)
         chosen = dict.fromkeys(range(self.count), ()) if which is None else which
-        level = leaves = [call(shared, self._pieces[k], *more) for k, more in chosen.items()]
-        join = delayed(partial(_join, combine, limit), name="mmstats-combine", pure=False)
-        while len(level) > 1:
-            level = [join(*level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
+        return [call(shared, self._pieces[k], *more) for k, more in chosen.items()], len(sent)
 
+    def _run(self, wanted: list[Delayed], leaves: list[Delayed], sent: int) -> Sequence[_Sized]:
+        """Compute a pass, with progress. The first of ``wanted`` has the size of all the rest."""
+        pace = self.pace
         if time.monotonic() > pace.ended + _PAUSE_SECONDS:
             pace.began = time.monotonic()
         pace.passes += 1
         with progress_bar(f"Pass {pace.passes}", len(leaves), pace.shown, pace.began) as progress:
-            value, n_bytes = _compute(level[0], leaves, progress)
+            found = _compute(wanted, leaves, progress)
         pace.ended = time.monotonic()
         _LOG.info(
             "pass %d over %d partitions: %d bytes sent, %d gathered",
-            *(pace.passes, len(leaves), len(sent), n_bytes),
+            *(pace.passes, len(leaves), sent, found[0].n_bytes),
         )
-        return value
+        return found
 
 
 def as_frame(collection: Any) -> Any:
@@ -146,27 +164,31 @@ def concatenate(lists: Sequence[list[Any]]) -> list[Any]:
     return [item for items in lists for item in items]
 
 
-def _compute(root: Delayed, leaves: list[Delayed], progress: Progress) -> _Sized:
-    client = getattr(get_scheduler(collections=[root]), "__self__", None)
+def _compute(wanted: list[Delayed], leaves: list[Delayed], progress: Progress) -> Sequence[_Sized]:
+    client: Any = getattr(get_scheduler(collections=wanted), "__self__", None)
     if not progress.enabled:
-        return root.compute(optimize_graph=False)
+        return dask.compute(*wanted, optimize_graph=False)
     if not hasattr(client, "submit"):
         keys = {leaf.key for leaf in leaves}
 
         def finished(key: Any, *_: Any) -> None:
             progress.advance(key in keys)
 
-        return root.compute(optimize_graph=False, callbacks=[(None, None, None, finished, None)])
+        callbacks = [(None, None, None, finished, None)]
+        return dask.compute(*wanted, optimize_graph=False, callbacks=callbacks)
 
     from distributed import as_completed
 
-    result, *futures = client.compute([root, *leaves], optimize_graph=False)  # type: ignore[union-attr]
-    for future in as_completed(futures, loop=result.client.loop):
+    futures = client.compute([*wanted, *leaves], optimize_graph=False)
+    results, watched = futures[: len(wanted)], futures[len(wanted) :]
+    kept = {future.key for future in results}
+    for future in as_completed(watched, loop=client.loop):
         if future.status == "error":
             break
-        future.release()
+        if future.key not in kept:
+            future.release()
         progress.advance()
-    return result.result()
+    return client.gather(results)
 
 
 class _WithoutData(cloudpickle.Pickler):
@@ -199,6 +221,14 @@ def _sized(value: Any, limit: int) -> _Sized:
     buffers: list[pickle.PickleBuffer] = []
     n_bytes = len(cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append))
     n_bytes += sum(memoryview(buffer).nbytes for buffer in buffers)
+    return _Sized(value, _within(limit, n_bytes))
+
+
+def _total_size(limit: int, *sizes: int) -> _Sized:
+    return _Sized(None, _within(limit, sum(sizes)))
+
+
+def _within(limit: int, n_bytes: int) -> int:
     if n_bytes > limit:
         raise DataError(
             f"This step would gather more than {format_bytes(limit)} from the Dask workers. Many "
@@ -206,7 +236,7 @@ def _sized(value: Any, limit: int) -> _Sized:
             "a quantile fit, or, if the client has the memory, raise the limit: "
             "dask.config.set({'mmstats.gather-limit': '4 GiB'})."
         )
-    return _Sized(value, n_bytes)
+    return n_bytes
 
 
 def _join(combine: Callable[[Sequence[Any]], Any], limit: int, *parts: _Sized) -> _Sized:

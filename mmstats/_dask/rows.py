@@ -73,11 +73,11 @@ class Source(ClientSide):
         if count not in self.samples:
             build, extents = self.build, self.extents()
             located = self.locate(sample_positions(n_rows, count))
-            self.samples[count] = self.partitions.reduce(
+            blocks = self.partitions.gather(
                 lambda pieces, start, length, rows: _block(build, pieces, start, length).take(rows),
-                _stacked,
                 {k: extents[k] + rows for k, rows in located.items()},
             )
+            self.samples[count] = _stacked(blocks)
         return self.samples[count]
 
 
@@ -116,20 +116,22 @@ class PartitionRows(Rows, ClientSide):
     def n_columns(self) -> int:  # type: ignore[override]
         return _after(self._steps, self.source.head()).X.shape[1]
 
-    def _each(self, method: str, function: Callable[[Block], Any], width: int, combine: Any) -> Any:
+    def _each(self, method: str, function: Callable[[Block], Any], width: int) -> Any:
         build, steps = self.source.build, self._steps
 
         def on_partition(pieces: Pieces, start: int, length: int) -> Any:
             rows = MemoryRows(_block(build, pieces, start, length))
             return getattr(rows, method)(lambda block: function(_after(steps, block)), width)
 
-        return self.source.partitions.reduce(on_partition, combine, self.source.extents())
+        return on_partition
 
     def map(self, function: Callable[[Block], T], width: int = 1) -> list[T]:
-        return self._each("map", function, width, concatenate)
+        on_partition = self._each("map", function, width)
+        return concatenate(self.source.partitions.gather(on_partition, self.source.extents()))
 
     def sum(self, function: Callable[[Block], Any], width: int = 1) -> Any:
-        return self._each("sum", function, width, _total)
+        on_partition = self._each("sum", function, width)
+        return self.source.partitions.reduce(on_partition, _total, self.source.extents())
 
     def per_row(self, function: Callable[[Block], Array]) -> PerRow:
         steps = self._steps

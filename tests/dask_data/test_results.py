@@ -9,6 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from dask.callbacks import Callback
 
 import mmstats
 from mmstats import _progress
@@ -169,6 +170,20 @@ def test_a_large_fit_takes_few_passes_and_gathers_few_rows(model, caplog):
     assert_same_fit(ours, fit(model, frame, "x1 + x2 + w"))
     assert len(gathered(caplog)) <= 30
     assert max(gathered(caplog)) < 8 * frame.size / 4
+
+
+def test_gathered_rows_never_meet_on_one_worker(frame, caplog):
+    sizes = []
+
+    def after_task(key, value, *_):
+        if getattr(value, "value", None) is not None:
+            sizes.append(value.n_bytes)
+
+    data = dd.from_pandas(frame, npartitions=10)
+    with Callback(posttask=after_task):
+        flagged = fit("ols", data).outliers(threshold=0)
+    assert len(flagged) > 0.9 * len(frame)
+    assert 0 < max(sizes) < max(gathered(caplog)) / 5
 
 
 def test_a_pass_that_would_gather_too_much_stops_and_says_how_to_allow_it(pieces):
