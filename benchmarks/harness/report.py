@@ -1,6 +1,7 @@
 """Turns measured records into lines of text, a Markdown table and a plot."""
 
 import re
+import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -43,7 +44,7 @@ def _verdict(peer: Record, kind: str) -> str:
 def _agreement(peer: Record) -> str:
     outcome = peer["outcome"]
     if "detail" in peer:
-        return f"{outcome}: {' '.join(peer['detail'].split())}"
+        return f"{outcome}: {textwrap.shorten(peer['detail'], 110, placeholder=' …')}"
     if outcome in ("short", "better"):
         whose = "the peer's is" if outcome == "short" else "OURS IS"
         return f"{whose} higher by {abs(peer['excess']):.0e}"
