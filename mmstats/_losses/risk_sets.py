@@ -22,7 +22,8 @@ class RiskSets:
         stride = distinct.size + 1
         origin = np.zeros(time.size, np.int64) if strata is None else strata * np.int64(stride)
         key = origin + _count_up_to(distinct, time)
-        keys = np.unique(key[self.events])
+        # Asked for counts, np.unique sorts. Its hash table of integers is slow past the cache.
+        keys = np.unique(key[self.events], return_counts=True)[0]
         self.size = keys.size
         self.times, self.strata = distinct[keys % stride - 1], keys // stride
         self.end = key if strata is None else _count_up_to(keys, key)
