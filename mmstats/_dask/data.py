@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -110,7 +111,8 @@ class PartitionedData(ModelData):
         if kind != "labels":
             raise needs_memory(name)
         argument = PerRowArguments({name: value}, self.frame)
-        key, read = f"{name} {id(argument)}", self.read
+        # Each way of a two-way clustering comes under the same name.
+        key, read = f"{name} {uuid4()}", self.read
         collection = project(self.frame, [value]) if argument.names else argument.collections[name]
 
         def labels(pieces: Pieces) -> Labels:

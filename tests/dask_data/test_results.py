@@ -91,6 +91,14 @@ def test_further_inference_matches_memory(frame, pieces):
     assert_same_fit(*(fit("quantreg", data, cov_type="kernel") for data in (pieces, frame)))
 
 
+def test_the_two_ways_of_a_clustering_are_never_mixed_up(frame, pieces, monkeypatch):
+    # As when Python gives a new object the address of one that it has just freed.
+    monkeypatch.setattr("mmstats._dask.data.id", lambda _: 0, raising=False)
+    expected = fit("ols", frame, cluster=["firm", "year"])
+    for ways in (["firm", "year"], [pieces["firm"], pieces["year"]]):
+        assert_same_fit(fit("ols", pieces, cluster=ways), expected)
+
+
 def test_exposure_is_read_from_the_partitions(frame, pieces):
     ours, expected = (mmstats.poisson("count ~ x1", d, exposure="w").fit() for d in (pieces, frame))
     assert_same_fit(ours, expected)
