@@ -19,7 +19,8 @@ from benchmarks import data
 from benchmarks.harness import Case, Data, Figure, Peer, shape
 
 OPTIONAL = True
-WORKER_BYTES = 400_000_000
+# Dask pauses a worker at 80% of this, and one that has worked rests at about 320 MB.
+WORKER_BYTES = 500_000_000
 COLUMNS = 20
 RIGHT = " + ".join(f"x{j}" for j in range(1, COLUMNS))
 MODELS = {
