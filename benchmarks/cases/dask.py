@@ -19,7 +19,7 @@ from benchmarks import data
 from benchmarks.harness import Case, Data, Figure, Peer, shape
 
 OPTIONAL = True
-# Dask pauses a worker at 80% of this, and one that has worked rests at about 320 MB.
+# Dask pauses a worker at 80% of this, and its memory creeps to about 350 MB over a run.
 WORKER_BYTES = 500_000_000
 COLUMNS = 20
 RIGHT = " + ".join(f"x{j}" for j in range(1, COLUMNS))
