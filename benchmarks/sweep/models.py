@@ -1,0 +1,62 @@
+"""The fits of the sweep. A model joins by a line in ``MODELS``."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import mmstats
+from benchmarks.sweep.problems import Problem
+
+
+@dataclass(frozen=True)
+class Model:
+    """``mmstats.<function>(formula, frame).<method>(**options)``, for responses of one kind."""
+
+    function: str
+    kind: str
+    options: dict[str, Any] = field(default_factory=dict)
+    method: str = "fit"
+    shape: str | None = None  # wraps the first numeric term
+    share: float = 1.0  # of the data sets that it is fitted to
+    robust: bool = False  # searches from seeded subsets, and has a scale to compare with MM's
+
+    def adapted(self, problem: Problem) -> Problem | None:
+        """The problem as this model takes it, if it suits."""
+        if problem.kind != self.kind:
+            return None
+        if self.shape is None:
+            return problem
+        numeric = [term for term in problem.terms if term in problem.sizes]
+        if not numeric:
+            return None
+        terms = (f"{self.shape}({term})" if term == numeric[0] else term for term in problem.terms)
+        return replace(problem, terms=tuple(terms))
+
+    def fit(self, problem: Problem, **options: Any) -> Any:
+        model = getattr(mmstats, self.function)(problem.formula, problem.frame)
+        return getattr(model, self.method)(**self.options, **options)
+
+
+SANDWICH = {"cov_type": "HC1"}
+LASSO = {"method": "fit_regularized", "share": 0.04}
+MODELS = {
+    "ols": Model("ols", "number", SANDWICH),
+    "l2e": Model("l2e", "number", robust=True),
+    "rlm": Model("rlm", "number", SANDWICH),
+    "mm": Model("rlm", "number", {"start": "robust"}, robust=True),
+    "median": Model("quantreg", "number", {"q": 0.5}),
+    "tail": Model("quantreg", "number", {"q": 0.15}),
+    "composite": Model("composite_quantreg", "number", {"n_quantiles": 3}),
+    "logit": Model("logit", "binary", SANDWICH),
+    "poisson": Model("poisson", "count", SANDWICH),
+    "mnlogit": Model("mnlogit", "classes", SANDWICH),
+    "phreg": Model("phreg", "survival", SANDWICH),
+    "aft": Model("aft", "survival"),
+    "ols-lasso": Model("ols", "number", **LASSO),
+    "l2e-lasso": Model("l2e", "number", **LASSO, robust=True),
+    "median-lasso": Model("quantreg", "number", **LASSO),
+    "logit-lasso": Model("logit", "binary", **LASSO),
+    "ols-shape": Model("ols", "number", SANDWICH, shape="convex", share=0.04),
+    "l2e-shape": Model("l2e", "number", shape="increasing", share=0.04, robust=True),
+    "median-shape": Model("quantreg", "number", shape="increasing", share=0.04),
+    "logit-shape": Model("logit", "binary", SANDWICH, shape="increasing", share=0.04),
+}
