@@ -19,6 +19,10 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+class Unavailable(ValueError, AttributeError):
+    """An attribute that this fit lacks: reading it says why, and ``hasattr`` is false."""
+
+
 def caller_frame() -> tuple[FrameType, int]:
     """The nearest frame outside this package, and how far up it is from our caller."""
     frame, depth = sys._getframe(1), 0
@@ -39,7 +43,10 @@ def warn(message: str, category: type[MMStatsWarning]) -> str:
 def did_you_mean(word: object, known: Iterable[object], cutoff: float = 0.6) -> str:
     """A sentence that offers the nearest known spelling, or nothing if none is near."""
     by_lower = {str(name).lower(): name for name in known}
-    close = difflib.get_close_matches(str(word).lower(), by_lower, n=1, cutoff=cutoff)
+    word = str(word).lower()
+    close = difflib.get_close_matches(word, by_lower, cutoff=cutoff)
+    # "nonrobust" is near "robust" in spelling alone.
+    close = [name for name in close if not name.startswith("non") or word.startswith("n")]
     return f" Did you mean {by_lower[close[0]]!r}?" if close else ""
 
 

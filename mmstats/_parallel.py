@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -25,6 +26,16 @@ def in_parallel(
     try:
         parallel = Parallel(n_jobs, return_as="generator")
     except ValueError:
-        # Some backends cannot hand over results one by one.
-        parallel = Parallel(n_jobs)
+        # The multiprocessing backend hands over no results one by one, and pickles no closure.
+        import cloudpickle
+
+        calls = (delayed(_call_pickled)(cloudpickle.dumps((task, each))) for each in arguments)
+        return map(pickle.loads, Parallel(n_jobs)(calls))
     return iter(parallel(delayed(task)(*each) for each in arguments))
+
+
+def _call_pickled(call: bytes) -> bytes:
+    import cloudpickle
+
+    task, arguments = pickle.loads(call)
+    return cloudpickle.dumps(task(*arguments))

@@ -6,9 +6,38 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _DELAY_SECONDS = 1.5
+# The ``progress`` of the call under way. Workers have none, and so say nothing.
+_SHOWN: ContextVar[bool | None] = ContextVar("shown", default=None)
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def showing(enabled: bool) -> Iterator[None]:
+    """Let `status_line` show during this work, unless it or the work around it is to be quiet."""
+    token = _SHOWN.set(bool(enabled) and _SHOWN.get() is not False)
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
+@contextmanager
+def status_line(text: str) -> Iterator[None]:
+    """Say at once what a long step with no count is, and clear the line after it."""
+    if not (_SHOWN.get() and _is_watched()):
+        yield
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=text, bar_format="{desc}", leave=False), showing(False):
+        yield
 
 
 class Progress:
@@ -16,8 +45,7 @@ class Progress:
 
     def __init__(self, label: str, total: int | None, enabled: bool, since: float) -> None:
         self._label, self._total = label, total
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self.enabled = enabled and watched
+        self.enabled = enabled and _is_watched()
         self._due = since + _DELAY_SECONDS if self.enabled else float("inf")
         self._done = 0
         self._bar: Any = None
@@ -44,6 +72,7 @@ def progress_bar(
     """``since`` is when the work began, by `time.monotonic`, if this bar shows a later part."""
     progress = Progress(label, total, enabled, time.monotonic() if since is None else since)
     try:
-        yield progress
+        with showing(enabled):
+            yield progress
     finally:
         progress.close()

@@ -27,6 +27,29 @@ def free_directions(objective: Objective, plane: Polyhedron) -> Array:
     return root @ plane.mapped(root, np.zeros(objective.size)).plane()[1]
 
 
+def open_to_test(plane: Polyhedron, matrix: Array, values: Array | float) -> tuple[Array, Array]:
+    """The rows of ``matrix @ params = values`` that the equalities and earlier rows do not imply.
+
+    None are left if they contradict the equalities.
+    """
+    values = np.broadcast_to(values, len(matrix))
+    if not plane.values.size:
+        return matrix, values
+    point, free = plane.plane()
+    lengths = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
+    moves, gaps = matrix @ free / lengths[:, None], (values - matrix @ point) / lengths
+    kept, axes = [], np.zeros((0, free.shape[1]))
+    for row, move in enumerate(moves):
+        rest = move - (axes @ move) @ axes
+        rest -= (axes @ rest) @ axes
+        if (length := np.linalg.norm(rest)) > 1e-12:
+            kept, axes = [*kept, row], np.vstack([axes, rest / length])
+    reached = moves @ axes.T @ np.linalg.solve(moves[kept] @ axes.T, gaps[kept])
+    if np.abs(reached - gaps).max() > 1e-9 * (np.abs(gaps).max() + np.abs(point).max()):
+        kept = []
+    return matrix[kept], values[kept]
+
+
 def substitution(objective: Objective, plane: Polyhedron, near: Array) -> Null | None:
     """The equalities as a model with fewer columns, anchored at their point nearest ``near``.
 

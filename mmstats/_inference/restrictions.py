@@ -103,9 +103,10 @@ class _Parser:
         return token
 
     def parse(self) -> Restrictions:
-        rows, senses, labels = [], [], []
+        rows, senses, labels, unclosed = [], [], [], 0
         with np.errstate(all="ignore"):
             while True:
+                unclosed += self._open_brackets()
                 first = self._at
                 sides, between = [self._sum(0)], []
                 while operator := self._take(*_SENSES):
@@ -117,8 +118,12 @@ class _Parser:
                 senses += between
                 label = self._text[self._starts[first] : self._starts[self._at]].strip()
                 labels += [label] * len(between)
+                while unclosed and self._take(")"):
+                    unclosed -= 1
                 if not self._take(","):
                     break
+        if unclosed:
+            raise self._error("a bracket is not closed.")
         if self._at < len(self._tokens):
             raise self._error(
                 f"an operator is missing at {self._text[self._starts[self._at] :]!r}."
@@ -130,6 +135,20 @@ class _Parser:
             if not row[:-1].any():
                 raise self._error(f"{label!r} does not involve any parameter.")
         return Restrictions(stacked[:, :-1], 0.0 - stacked[:, -1], tuple(senses), tuple(labels))
+
+    def _open_brackets(self) -> int:
+        """Pass the brackets that enclose whole restrictions, as in ``(a = 0), (b = 0)``."""
+        depth = leading = 0
+        while self._tokens[self._at + leading : self._at + leading + 1] == ["("]:
+            leading += 1
+        for token in self._tokens[self._at + leading :]:
+            if token == "," or token in _SENSES:
+                self._at += leading
+                return leading
+            depth += (token == "(") - (token == ")")
+            if depth < 0:
+                depth, leading = 0, max(leading - 1, 0)
+        return 0
 
     def _sum(self, depth: int) -> Array:
         total = self._product(depth)

@@ -161,7 +161,7 @@ class MemoryRows(Rows):
         columns = self.n_columns
         if is_sparse(self._block.X):
             columns = self._block.X.nnz // max(self.n_rows, 1)
-        size = min(_BLOCK_CELLS // max(columns, 1), _VECTOR_CELLS // width)
+        size = min(_BLOCK_CELLS // max(columns, 1), _VECTOR_CELLS // max(width, 1))
         # Blocks much shorter than they are wide would spend their time on p x p results.
         size = max(size, _FEWEST_BLOCK_ROWS, 8 * self.n_columns)
         if not self._split or self.n_rows <= size + size // 2:

@@ -79,7 +79,7 @@ class AFT(SurvivalModel):
         return self._fit({}, options)
 
     def _prepare(self, block: Block) -> Block:
-        return replace(super()._prepare(block), y=np.log(block.y))
+        return replace(super()._prepare(block), y=np.log(self._times[0]))
 
     @cached_property
     def _spread(self) -> float:

@@ -6,6 +6,7 @@ import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from mmstats._inference.covariance import (
     sandwich,
 )
 from mmstats._inference.fit import Coordinates, Fit
+from mmstats._linalg.aliases import Aliases
 from mmstats._linalg.design import Basis, Design, condition
 from mmstats._linalg.matrix import block_diagonal, dense
 from mmstats._linalg.rows import Block
@@ -27,13 +29,20 @@ from mmstats._losses.base import Loss
 from mmstats._messages import listed, reject_unknown, strict_keywords, warn
 from mmstats._models import inputs
 from mmstats._models.options import COMMON_DOC, FitOptions, read_options
+from mmstats._progress import showing
 from mmstats._results.about import About, describe
 from mmstats._results.base import Results
 from mmstats._solvers.objective import Objective
 from mmstats._solvers.smooth import SMOOTH_METHODS, Controls, minimize_smooth
-from mmstats._solvers.solution import Solution
+from mmstats._solvers.solution import Convergence, Solution
 from mmstats._typing import Array
 from mmstats.errors import CollinearityWarning, ConvergenceWarning, DataError
+
+
+def without_parameters(objective: Objective, theta: Array, controls: Controls) -> Solution:
+    """The solution where nothing is left to estimate."""
+    value = float(objective.value(theta))
+    return Solution(theta, value, Convergence(controls.method, True, 0, 0.0, (value,)))
 
 
 class Model:
@@ -145,7 +154,10 @@ class Model:
 
     @property
     def exog(self) -> Array:
-        return inputs.read_only(dense(self.data.X))
+        """The design; on a result's model, without the columns that the fit dropped."""
+        data, names = self.data, set(self.exog_names)
+        kept = [name in names or at == data.intercept for at, name in enumerate(data.columns)]
+        return inputs.read_only(dense(data.X if all(kept) else data.X[:, np.flatnonzero(kept)]))
 
     @property
     def endog_names(self) -> str:
@@ -180,7 +192,8 @@ class Model:
         """
         from mmstats._models.regularized import fit_regularized
 
-        return fit_regularized(self, penalty, **options)
+        with showing(options.get("progress", True)):
+            return fit_regularized(self, penalty, **options)
 
     def fit_path(self, penalty: Any = "lasso", **options: Any) -> Any:
         """Fit a penalty at many strengths, each warm-starting the next.
@@ -193,7 +206,8 @@ class Model:
         """
         from mmstats._models.regularized import fit_path
 
-        return fit_path(self, penalty, **options)
+        with showing(options.get("progress", True)):
+            return fit_path(self, penalty, **options)
 
     def fit_constrained(self, constraints: Any, **options: Any) -> Results:
         """Fit under linear equalities and inequalities, such as ``"x1 >= 0, x2 + x3 = 1"``."""
@@ -218,6 +232,8 @@ class Model:
     def _conditioned(self) -> tuple[Design, Basis, float]:
         """A full-rank design, how it stands to the user's, and what was taken from y."""
         raw, data = self._design, self.data
+        if not raw.n_columns and self._absorb_intercept:
+            return raw, Basis(np.arange(0), np.eye(0), np.eye(0)), 0.0
         inputs.check_estimable(raw)
         centre = inputs.far_centre(raw) if self._location and data.intercept is not None else 0.0
         rows = raw.rows
@@ -230,6 +246,16 @@ class Model:
 
     def _condition(self, design: Design) -> tuple[Design, Basis]:
         return condition(design, self.data.intercept)
+
+    @cached_property
+    def _aliases(self) -> Aliases | None:
+        design, basis, _ = self._conditioned
+        if basis.kept.size == len(self.data.columns):
+            return None
+        return Aliases.of(self._design.rows, design, basis, self._visible)
+
+    # What the loss sees of a block's columns.
+    _visible: Any = attrgetter("X")
 
     # The hooks.
 
@@ -299,7 +325,8 @@ class Model:
         objective = Objective(self._conditioned[0], self._loss(**own))
         notes = self._design_notes()
         start = self._first_theta(objective, options, own)
-        solution = self._solve(objective, start, options.controls)
+        solve = self._solve if objective.size else without_parameters
+        solution = solve(objective, start, options.controls)
         return self._result(self._as_fit(objective, solution, own), options, own, notes)
 
     def _first_theta(
@@ -349,6 +376,7 @@ class Model:
 
     def _about(self, kept: Array | None = None, has_constant: bool | None = None) -> About:
         """What a result keeps of the model; by default, for the conditioned design."""
+        aliases = self._aliases if kept is None else None
         if kept is None:
             design, basis, _ = self._conditioned
             kept = basis.kept
@@ -356,11 +384,13 @@ class Model:
         if has_constant is None:
             has_constant = self.data.intercept is not None
         nobs, labels = self._design.total_weight, self._equations()
-        return describe(self._name, self._title, self.data, kept, bool(has_constant), nobs, labels)
+        return describe(
+            self._name, self._title, self.data, kept, bool(has_constant), nobs, labels, aliases
+        )
 
     def _result(
         self, fit: Fit, options: FitOptions, own: Mapping[str, Any], notes: tuple[str, ...]
     ) -> Any:
-        fit, found = self._diagnose(fit)
+        fit, found = self._diagnose(fit) if fit.theta.size else (fit, ())
         found += few_clusters_note(*options.covariance.n_groups)
         return self._results_type(self, self._about(), fit, options.covariance, notes + found, own)

@@ -6,7 +6,7 @@ import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mmstats._inference.fit import Fit
 from mmstats._inference.restrictions import restrictions
 from mmstats._losses.robust import MLoss
 from mmstats._messages import listed, reject_unknown, warn
+from mmstats._models.base import Model, without_parameters
 from mmstats._models.options import COMMON, read_options
 from mmstats._models.quantile import QuantReg
 from mmstats._results.constrained import ConstrainedResults, Constraints
@@ -24,12 +25,9 @@ from mmstats._solvers.constrained import minimize_within, search_faces
 from mmstats._solvers.objective import Objective
 from mmstats._solvers.polyhedron import InfeasibleError, Polyhedron
 from mmstats._solvers.smooth import Controls
-from mmstats._solvers.solution import Convergence, Solution
+from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
 from mmstats.errors import DataError, FormulaError, SeparationWarning
-
-if TYPE_CHECKING:
-    from mmstats._models.base import Model
 
 _QUANTILE_ARGUMENTS = ("q", "smooth", "smooth_bandwidth", "max_iter", "folds", "seed")
 _LARGEST = 1e100
@@ -196,10 +194,7 @@ class _Solver:
         if null is None or (objective.loss.n_aux and not null.free.size):
             return minimize_within(objective, plane, self._start, controls)
         if not null.free.size:
-            value = float(objective.value(null.anchor))
-            return Solution(
-                null.anchor, value, Convergence(controls.method, True, 0, 0.0, (value,))
-            )
+            return without_parameters(objective, null.anchor, controls)
         narrow = null.restrict(objective)
         start = (
             null.start(objective) if objective.loss.convex else model._start(narrow, **self._own)

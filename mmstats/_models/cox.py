@@ -15,6 +15,7 @@ from mmstats._messages import choose, strict_keywords, warn
 from mmstats._models.likelihood import LikelihoodModel, without_switches
 from mmstats._models.survival import SurvivalModel
 from mmstats._results.cox import CoxResults
+from mmstats._results.groups import crossed
 from mmstats._typing import Array
 from mmstats.errors import DataError, DataWarning
 
@@ -32,7 +33,7 @@ class Cox(SurvivalModel, LikelihoodModel):
     entry : array, optional
         The time from which a row is at risk, that instant included, as in statsmodels.
     strata : array, optional
-        Labels of groups that each have their own baseline hazard.
+        Labels of groups that each have their own baseline hazard; several columns are crossed.
     offset : array, optional
         Added to the log hazard.
     ties : {"breslow", "efron"}
@@ -43,6 +44,7 @@ class Cox(SurvivalModel, LikelihoodModel):
     _row_arguments = (*SurvivalModel._row_arguments, "status", "entry", "strata", "offset")
     _own_arguments = ("ties",)
     _cov_types = ("nonrobust", "HC0", "HC1", "cluster")
+    _strata_columns: tuple[str, ...] | None = None
 
     @strict_keywords
     def __init__(
@@ -59,7 +61,7 @@ class Cox(SurvivalModel, LikelihoodModel):
         weights: Any = None,
         freq_weights: Any = None,
     ) -> None:
-        rows = {"status": status, "entry": entry, "strata": strata, "offset": offset}
+        rows = {"status": status, "entry": entry, "strata": crossed(strata, None), "offset": offset}
         rows |= {"weights": weights, "freq_weights": freq_weights}
         self._from_arrays(endog, exog, missing, ties=ties, closed_entry=entry is not None, **rows)
 
@@ -78,9 +80,14 @@ class Cox(SurvivalModel, LikelihoodModel):
         **arguments: Any,
     ) -> Self:
         """The model of a formula on a data frame; the arguments are those of `mmstats.phreg`."""
-        arguments |= {"status": status, "entry": entry, "strata": strata, "offset": offset}
+        arguments |= {"status": status, "entry": entry, "offset": offset}
+        arguments["strata"] = crossed(strata, data)
         model = super().from_formula(formula, data, subset, missing=missing, ties=ties, **arguments)
-        return model if entry is None else cls._on(model.data, {"ties": ties, "closed_entry": True})
+        if entry is not None:
+            model = cls._on(model.data, {"ties": ties, "closed_entry": True})
+        if arguments["strata"] is not strata and all(isinstance(each, str) for each in strata):
+            model._strata_columns = tuple(strata)
+        return model
 
     def _configure(self, ties: str = "breslow", closed_entry: bool = False, **_: Any) -> None:
         super()._configure()
@@ -88,7 +95,7 @@ class Cox(SurvivalModel, LikelihoodModel):
         rows = self.data.rows
         if "entry" in rows:
             fault = "The entry time is after the exit time"
-            self._refuse_rows(rows["entry"] > self.data.y, fault, "Correct or drop them.")
+            self._refuse_rows(self._times[1] > self._times[0], fault, "Correct or drop them.")
         else:
             fault = f"The time {self.data.response_name!r} is negative"
             self._refuse_rows(self.data.y < 0, fault, "If that codes a missing value, use NaN.")
@@ -145,7 +152,7 @@ class Cox(SurvivalModel, LikelihoodModel):
         block = self._design.rows.whole()
         closed, opened = (
             RiskSets(block.y, block.extra["status"], entry, block.extra.get("strata")).first
-            for entry in (block.extra["entry"], self.data.rows["entry"])
+            for entry in (block.extra["entry"], self._times[1])
         )
         if not (count := np.count_nonzero(closed != opened)):
             return notes

@@ -119,6 +119,12 @@ def _check_blockwise(method: str, cov_type: str) -> None:
 def _covariance_options(model: Model, given: Mapping[str, Any]) -> CovarianceOptions:
     kind, cluster = given.get("cov_type"), given.get("cluster")
     keywords = dict(given.get("cov_kwds") or {})
+    if str(kind).lower() in ("robust", "sandwich", "white", "hc"):
+        meant = "HC1" if "HC1" in model._cov_types else model._default_cov_type()
+        raise ValueError(
+            f"cov_type {kind!r} could be one of several. Use {meant!r} for errors that allow for "
+            'unequal variances, or cluster="column" for dependent rows.'
+        )
     if kind is not None:
         kind = choose("cov_type", kind, model._cov_types)
     if cluster is not None:

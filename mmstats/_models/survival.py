@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mmstats._linalg.design import Basis, Design, condition, is_safe
 from mmstats._linalg.matrix import gram, is_sparse
+from mmstats._linalg.rounding import without_rounding
 from mmstats._linalg.rows import Block, MemoryRows
 from mmstats._losses.coupled import centred
 from mmstats._messages import listed
@@ -48,9 +50,23 @@ class SurvivalModel(Model):
         if bad.any():
             raise DataError(f"{fault} in {self.data.table.rows_named(bad)}. {mend}")
 
+    @cached_property
+    def _times(self) -> tuple[Array, Any]:
+        """The exit times and any entry times, tied where they differ by rounding alone."""
+        y, entry = self.data.y, self.data.rows.get("entry")
+        if entry is None:
+            return without_rounding(y), None
+        y, entry = np.split(without_rounding(np.concatenate([y, entry])), 2)
+        return y, entry
+
     def _prepare(self, block: Block) -> Block:
+        y, entry = self._times
         extra = {"status": np.ones(len(block)), **block.extra}
-        return replace(block, offset=extra.get("offset"), extra=extra)
+        extra |= {} if entry is None else {"entry": entry}
+        return replace(block, y=y, offset=extra.get("offset"), extra=extra)
+
+    def _visible(self, block: Block) -> Array:
+        return centred(block, self._informative(block))
 
     def _informative(self, block: Block) -> Array | None:
         """Which rows the loss depends on, if not all."""

@@ -6,8 +6,11 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mmstats._formula import DesignSpec, ModelData
-from mmstats._typing import Array
+from mmstats._linalg.aliases import Aliases
+from mmstats._typing import Array, Matrix
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,24 @@ class About:
     notes: tuple[str, ...]
     fitted_at: float
     spec: DesignSpec
+    aliases: Aliases | None = None
 
     @property
     def kept_columns(self) -> list[str]:
         return [self.columns[position] for position in self.kept]
+
+    def identified(self, X: Matrix) -> Matrix:
+        """New rows of the design, NaN where the data do not identify their prediction."""
+        return X if self.aliases is None else self.aliases.blanked(X, self.columns)
+
+    def widened(self, new: Any) -> Any:
+        """An array of the kept columns alone, like ``model.exog``, with zeros for the others."""
+        narrow = isinstance(new, np.ndarray) and new.shape[-1:] == self.kept.shape
+        if not narrow or self.kept.size == len(self.columns) or new.dtype.names:
+            return new
+        wide = np.zeros((*new.shape[:-1], len(self.columns)))
+        wide[..., self.kept] = new
+        return wide
 
 
 def describe(
@@ -46,6 +63,7 @@ def describe(
     has_constant: bool,
     nobs: float,
     equations: tuple[Any, ...],
+    aliases: Aliases | None,
 ) -> About:
     dropped = ((data.n_missing, "missing values"), (data.n_zero_weight, "zero weight"))
     notes = [
@@ -69,4 +87,5 @@ def describe(
         (*notes, *data.notes),
         time.time(),
         data.spec,
+        aliases,
     )

@@ -97,7 +97,10 @@ class Results(Fitted, MakeTablesPlugin):
 
     @property
     def _free_directions(self) -> Array:
-        """Columns that span the directions in which the design's coefficients were free."""
+        """Columns that span the directions in which the design's coefficients were free.
+
+        They span those of all theta where constraints tie several equations or intercepts.
+        """
         return np.eye(self._fit.objective.design.n_columns)
 
     @property
@@ -203,6 +206,8 @@ class Results(Fitted, MakeTablesPlugin):
         """The params of each replicate, and which of them it cannot identify."""
         if not self.convergence.converged:
             raise ValueError("The fit did not reach a finite optimum, so it cannot be resampled.")
+        if not self._theta.size:
+            raise ValueError("The model has no coefficients, so there is nothing to resample.")
         thetas, lost = draw_thetas(self._fit, plan)
         return self._coordinates.params(thetas), lost
 

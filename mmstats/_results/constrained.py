@@ -11,7 +11,7 @@ import pandas as pd
 
 from mmstats._inference.bootstrap import Plan
 from mmstats._inference.covariance import Covariance
-from mmstats._inference.equalities import covariance_on, moves_on, substitution
+from mmstats._inference.equalities import covariance_on, free_directions, moves_on, substitution
 from mmstats._inference.fit import Fit
 from mmstats._results.base import Results
 from mmstats._solvers.polyhedron import Polyhedron
@@ -129,12 +129,7 @@ class ConstrainedResults(Results):
     def _free_directions(self) -> Array:
         objective = self._fit.objective
         null = substitution(objective, self._plane, self._theta)
-        if null is None:
-            raise ValueError(
-                "The likelihood-ratio test takes no constraints on several equations or "
-                "intercepts. Use wald_test() on the full fit."
-            )
-        return null.free
+        return free_directions(objective, self._plane) if null is None else null.free
 
     def compare_lr_test(self, restricted: Results, **options: Any) -> NoReturn:
         """Not for a constrained fit, which can only be the restricted one of the two."""

@@ -14,6 +14,7 @@ from mmstats._losses.cox import Hazards
 from mmstats._messages import choose, strict_keywords
 from mmstats._results.discrete import new_values
 from mmstats._results.fitted import linear_predictor
+from mmstats._results.groups import crossed
 from mmstats._results.likelihood import LikelihoodResults, ratios
 from mmstats._results.prediction import Prediction
 from mmstats._typing import Array, Matrix
@@ -147,10 +148,12 @@ class CoxResults(LikelihoodResults):
             return np.zeros(count, dtype=np.intp)
         if exog is None and strata is None:
             return self._rows.whole().extra["strata"]
-        strata = self._about.spec.row_columns.get("strata") if strata is None else strata
+        if strata is None:
+            strata = self._about.spec.row_columns.get("strata", self.model._strata_columns)
         if strata is None or exog is None:
             raise DataError("The model has strata, so pass the new rows together with strata=.")
-        return self._new_rows(exog).per_row(strata, "strata")
+        rows = self._new_rows(exog)
+        return rows.per_row(crossed(strata, rows.table), "strata")
 
     @strict_keywords
     def predict(  # type: ignore[override]  # statsmodels puts endog first here

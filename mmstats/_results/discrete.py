@@ -139,16 +139,19 @@ class LogitResults(ScalarResults):
 
     @strict_keywords
     def pred_table(self, threshold: float = 0.5) -> Array:
-        """Counts of the observed outcome (rows) by the predicted one (columns), the event last."""
+        """Counts of the observed outcome (rows) by the predicted one (columns), the event last.
+
+        A proportion is shared between the two outcomes.
+        """
         if not 0 <= threshold <= 1:
             raise ValueError(f"threshold is a probability, so not {threshold!r}.")
         coefs = self._coefs
 
         def counts(block: Block) -> Array:
             predicted = expit(linear_predictor(coefs, block)) > threshold
-            return np.bincount(2 * (block.y >= 0.5) + predicted, block.weights, 4)
+            return block.weigh(np.array([1 - block.y, block.y])) @ np.c_[~predicted, predicted]
 
-        return self._rows.sum(counts).reshape(2, 2).astype(float)
+        return self._rows.sum(counts)
 
     def _notes(self) -> list[str]:
         classes = self._about.spec.classes or (0, 1)

@@ -47,7 +47,8 @@ class Fitted(Estimates):
     @property
     def _layout(self) -> Array:
         """For each linear predictor, the position in params of each kept column's coefficient."""
-        return np.arange(len(self._coordinates.names)).reshape(-1, self._about.kept.size)
+        size, width = len(self._coordinates.names), self._about.kept.size
+        return np.arange(size).reshape(-1 if width else 1, width)
 
     @property
     def _outputs(self) -> tuple[Any, ...]:
@@ -114,7 +115,7 @@ class Fitted(Estimates):
     def _new_rows(self, new: Any) -> NewRows:
         if is_dask(new):
             raise needs_memory("This", "predict() stays lazy.")
-        return self._about.spec.build(new)
+        return self._about.spec.build(self._about.widened(new))
 
     def _predictors(self, new: Any, offset: Array | float = 0.0) -> tuple[Matrix, Array, pd.Index]:
         """The design, linear predictors and labels of new data, or of the fitted rows for None."""
@@ -122,7 +123,8 @@ class Fitted(Estimates):
             block = self._rows.whole()
             return block.X, linear_predictor(self._coefs, block), self.model.data.index
         rows = self._new_rows(new)
-        return rows.X, times(rows.X, self._coefs) + offset, rows.index
+        X = self._about.identified(rows.X) if self._about.widened(new) is new else rows.X
+        return X, times(X, self._coefs) + offset, rows.index
 
     @strict_keywords
     @lazy_on_dask

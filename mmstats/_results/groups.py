@@ -8,11 +8,42 @@ import numpy as np
 import pandas as pd
 
 from mmstats._formula import ModelData
+from mmstats._formula.table import Table
+from mmstats._parallel import is_dask
 from mmstats.errors import DataError
 
 
 def _is_column(value: Any) -> bool:
     return isinstance(value, str) or np.ndim(value) == 1
+
+
+def crossed(strata: Any, data: Any) -> Any:
+    """One column of labels such as "a=1, b=2" for several columns or their names; else as given."""
+    if isinstance(strata, pd.DataFrame) and strata.shape[1] > 1:
+        strata = [column for _, column in strata.items()]
+    elif isinstance(strata, np.ndarray) and strata.ndim == 2 and strata.shape[1] > 1:
+        strata = list(strata.T)
+    if not isinstance(strata, list | tuple) or not strata or is_dask(data):
+        return strata
+    if all(isinstance(each, str) for each in strata):
+        table = Table.of({} if data is None else data)
+        if data is None or (len(strata) == len(table) and not all(n in table for n in strata)):
+            return strata  # A label for each row.
+        strata = [table.per_row(name, "strata").rename(name) for name in strata]
+    elif not all(np.ndim(each) == 1 and not isinstance(each, tuple) for each in strata):
+        return strata
+    frame = pd.concat([pd.Series(each) for each in strata], axis=1)
+    codes, labels = np.zeros(len(frame), dtype=np.int64), [""]
+    for name, column in frame.items():
+        own, levels = pd.factorize(column, sort=True)
+        # One missing value turns a column of codes into floats.
+        texts = [f", {name}={v}".removesuffix(".0" * isinstance(v, float)) for v in levels]
+        pairs = np.where((codes < 0) | (own < 0), np.nan, codes * len(texts) + own)
+        codes, used = pd.factorize(pairs, sort=True)
+        labels = [labels[int(k) // len(texts)] + texts[int(k) % len(texts)] for k in used]
+    values = pd.Categorical.from_codes(codes, pd.Index([label[2:] for label in labels]))
+    labelled = any(isinstance(each, pd.Series) for each in strata)
+    return pd.Series(values, frame.index) if labelled else values
 
 
 def read_groups(

@@ -12,7 +12,7 @@ import numpy as np
 from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.wald import wald_statistic
 from mmstats._linalg.rows import Block
-from mmstats._messages import strict_keywords
+from mmstats._messages import Unavailable, strict_keywords
 from mmstats._results.prediction import Prediction
 from mmstats._results.residuals import ResidualResults
 from mmstats._typing import Array
@@ -58,7 +58,7 @@ class LeastSquaresResults(ResidualResults):
     def scale(self) -> float:
         """The residual variance."""
         if self.df_resid <= 0:
-            raise ValueError("The residual variance is not defined: no degrees of freedom remain.")
+            raise Unavailable("The residual variance is not defined: no degrees of freedom remain.")
         return self.ssr / self.df_resid
 
     mse_resid = scale
@@ -97,9 +97,9 @@ class LeastSquaresResults(ResidualResults):
     def _overall_test(self) -> tuple[float, int]:
         about = self._about
         if not self._has_overall_test:
-            raise ValueError("This kind of fit has no overall F test. Use f_test() on its terms.")
+            raise Unavailable("This kind of fit has no overall F test. Use f_test() on its terms.")
         if self.df_model == 0:
-            raise ValueError("The F test is not defined: the model has only a constant.")
+            raise Unavailable("The F test is not defined: the model has only a constant.")
         if self.cov_type == "nonrobust" and self.scale > 0:
             return self.ess / self.scale, int(self.df_model)
         if about.has_constant and about.intercept is None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._inference.distributions import chi2_tail
+from mmstats._messages import Unavailable
 from mmstats._results.base import Results
 
 
@@ -54,7 +55,7 @@ class LikelihoodResults(Results):
     def llr_pvalue(self) -> float:
         """The p-value of `llr`, for independent rows; `compare_lr_test` allows for others."""
         if self._null_refusal:
-            raise ValueError(f"The test against the null model is not valid: {self._null_refusal}")
+            raise Unavailable(f"The test against the null model is not valid: {self._null_refusal}")
         return chi2_tail(max(self.llr, 0.0), self.df_model)
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +12,9 @@ import pandas as pd
 from mmstats._inference import likelihood_ratio as lr
 from mmstats._inference.bootstrap import Plan
 from mmstats._inference.distributions import chi2_tail, mixture_tail
+from mmstats._inference.tied_null import TiedNull, change_of_base
 from mmstats._inference.wald import HypothesisTest
-from mmstats._linalg.matrix import dense
+from mmstats._linalg.matrix import block_diagonal, dense
 from mmstats._losses.coupled import centred
 from mmstats._messages import listed, warn
 from mmstats._results.resampling import failure_note
@@ -48,7 +50,7 @@ def _embedding(full: Results, restricted: Results) -> Array:
     block, X = ours.rows.whole(), theirs.rows.whole().X
     if not full._fit.objective.loss.separable:
         # A survival loss sees no constant, so the columns need be nested only up to one.
-        block, X = replace(block, X=centred(block)), centred(theirs.rows.whole())
+        block, X = replace(block, X=centred(block)), centred(replace(block, X=X))
     embedding = np.zeros((ours.n_columns, theirs.n_columns))
     for _ in range(2):
         cross, rest = np.zeros_like(embedding), np.zeros(theirs.n_columns)
@@ -66,16 +68,31 @@ def _embedding(full: Results, restricted: Results) -> Array:
     return embedding
 
 
-def _nested_null(full: Results, restricted: Results) -> lr.Null:
+def _differing(full: Results, restricted: Results) -> list[str]:
+    """The per-row arguments, such as weights, that one fit lacks or has other values of."""
+    ours, theirs = full.model.data.rows, restricted.model.data.rows
+    found = set(ours) ^ set(theirs)
+    for name in set(ours) & set(theirs) if full._rows.in_memory else ():
+        a, b = ours[name], theirs[name]
+        if name == "strata":  # Their labels do not matter.
+            a, b = pd.factorize(a)[0], pd.factorize(b)[0]
+        found |= set() if np.array_equal(a, b) else {name}
+    return sorted(found)
+
+
+def _nested_null(full: Results, restricted: Results) -> lr.Null | TiedNull:
     kinds = {type(getattr(result, "model", None)) for result in (full, restricted)}
     if len(kinds) > 1:
         raise _refuse("the two fits are of different models.")
     _check_testable(restricted)
     ours, theirs = full._fit.objective, restricted._fit.objective
-    if not full.model._same_loss(ours.loss, theirs.loss) or (
-        full._about.equations != restricted._about.equations
-    ):
-        raise _refuse("the two fits minimize different losses, such as different quantiles.")
+    equations = full._about.equations, restricted._about.equations
+    classes, outputs, loss = full._outcomes, np.eye(ours.loss.n_outputs), theirs.loss
+    if len(classes) > len(equations[0]) and set(classes) == set(restricted._outcomes):
+        outputs, loss = change_of_base(classes, *equations), ours.loss
+    elif not full.model._same_loss(ours.loss, loss) or equations[0] != equations[1]:
+        what = "quantiles, norms, classes or rules for ties"
+        raise _refuse(f"the two fits minimize different losses, such as different {what}.")
     if ours.design.n_rows != theirs.design.n_rows or (
         ours.design.rows.in_memory and not full.model.data.index.equals(restricted.model.data.index)
     ):
@@ -83,24 +100,39 @@ def _nested_null(full: Results, restricted: Results) -> lr.Null:
             f"the fits are not on the same rows ({ours.design.n_rows} and {theirs.design.n_rows}). "
             "Drop the rows with missing values before fitting either."
         )
+    differing = _differing(full, restricted)
+    unlike = _refuse(
+        "the fits must be on the same rows, with the same weights, offsets and strata, but they "
+        f"differ in {listed(differing) or 'the response'}."
+    )
+    if "strata" in differing or not np.isclose(full.nobs, restricted.nobs, rtol=1e-12):
+        raise unlike
     embedding = _embedding(full, restricted)
-    coefs, aux = theirs.split(restricted._theta)
+    to_full = block_diagonal([np.kron(outputs, embedding), np.eye(loss.n_aux)])
+    anchor = to_full @ restricted._theta
     shift = restricted.model._conditioned[2] - full.model._conditioned[2]
-    anchor = np.concatenate([(coefs @ embedding.T + shift * ours.design.constant).ravel(), aux])
-    same = float(ours.with_loss(theirs.loss).value(anchor))
+    anchor[: ours.n_coefs] += np.tile(shift * ours.design.constant, len(outputs))
+    same = float(ours.with_loss(loss).value(anchor))
     if not abs(same - restricted.objective) <= 1e-7 * abs(restricted.objective):
-        raise _refuse("the fits are not on the same rows: response, weights or offsets differ.")
-    span = embedding @ restricted._free_directions
-    if span.shape[1] >= ours.design.n_columns:
+        raise unlike
+    free = restricted._free_directions
+    tied = len(free) > theirs.design.n_columns
+    span = (to_full if tied else embedding) @ free
+    if span.shape[1] >= len(span):
         raise _refuse("the restricted fit has no fewer free coefficients than the full one.")
-    return lr.null_of(ours.design, anchor, span)
+    return TiedNull.of(ours, anchor, span) if tied else lr.null_of(ours.design, anchor, span)
 
 
 def _test(
-    full: Results, null: lr.Null, fresh: bool, label: str, plan: Plan | None
+    full: Results, null: lr.Null | TiedNull, fresh: bool, label: str, plan: Plan | None
 ) -> HypothesisTest:
     fit = full._fit
-    restricted, best = lr.solve_null(fit, null, fresh)
+    if isinstance(null, TiedNull):
+        restricted, best = null.solve(fit.objective), fit.solution
+        resample = partial(null.bootstrap_rises, fit)
+    else:
+        restricted, best = lr.solve_null(fit, null, fresh)
+        resample = partial(lr.bootstrap_rises, fit, null)
     if not restricted.convergence.converged:
         warn("The restricted fit did not converge, so the test is unreliable.", ConvergenceWarning)
     rise, contrasts = max(restricted.value - best.value, 0.0), null.contrasts(fit.objective)
@@ -117,7 +149,7 @@ def _test(
             "chi-squared mixture",
         )
     if plan is not None:
-        rises = lr.bootstrap_rises(fit, null, plan)
+        rises = resample(plan)
         failure_note(int(np.isnan(rises).sum()), plan.reps)
         rises = rises[~np.isnan(rises)]
         pvalue = (1 + np.count_nonzero(rises >= rise * (1 - 1e-9))) / (1 + rises.size)
@@ -142,7 +174,7 @@ def compare(full: Results, restricted: Any, plan: Plan | None) -> HypothesisTest
     null = _nested_null(full, restricted)
     left_out = [c for c in full._about.kept_columns if c not in restricted._about.kept_columns]
     label = "the restricted model holds"
-    if len(left_out) == len(null.tested):
+    if isinstance(null, lr.Null) and len(left_out) == len(null.tested):
         label = f"no effect of {listed(left_out, 8)}"
     return _test(full, null, False, label, plan)
 

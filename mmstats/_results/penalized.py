@@ -17,7 +17,8 @@ from mmstats._inference.penalized.selection import Folds
 from mmstats._inference.penalized.study import Study
 from mmstats._linalg.matrix import block_diagonal
 from mmstats._losses.base import Loss
-from mmstats._messages import listed, strict_keywords, warn
+from mmstats._messages import Unavailable, listed, strict_keywords, warn
+from mmstats._progress import showing
 from mmstats._results.penalty_path import PenaltyPath, follow_path, score_path
 from mmstats._results.prediction import Prediction
 from mmstats._results.selected import SelectedResults
@@ -41,9 +42,9 @@ def _guarded(name: str, plain: bool = False, debiased: bool = True) -> Any:
             getattr(super(PenalizedResults, result), name) if result._has_errors or plain else None
         )
         if attribute is None:
-            raise ValueError(_NO_ERRORS)
+            raise Unavailable(_NO_ERRORS)
         if result._debiased is not None and not debiased:
-            raise ValueError(
+            raise Unavailable(
                 f"{name}() is for the penalized fit, or its bootstrap(), not debias()."
             )
         return attribute
@@ -142,7 +143,8 @@ class PenalizedResults(SelectedResults):
         if self.nobs >= _TALL * len(self._about.columns):
             theta, matrix, notes = self._unpenalized()
         else:
-            theta, matrix, size = debiased(self._study, options)
+            with showing(True):
+                theta, matrix, size = debiased(self._study, options)
             notes = (
                 f"The estimates are debiased by one step from a pilot with {size} of the penalized "
                 "columns. Their intervals allow for selection, provided that few columns matter.",

@@ -16,7 +16,7 @@ from mmstats._inference.fit import Fit
 from mmstats._linalg.matrix import dense, times
 from mmstats._linalg.rows import MemoryRows, Rows
 from mmstats._losses.base import Loss
-from mmstats._messages import did_you_mean, listed, strict_keywords
+from mmstats._messages import Unavailable, did_you_mean, listed, strict_keywords
 from mmstats._results.base import Results
 from mmstats._results.prediction import Prediction
 from mmstats._results.resampling import read_plan, record_draws
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _NO_BAND = (
     "A shaped curve has no formula for its error. Call bootstrap() first, with its default "
-    "method, and ask the result that it returns."
+    "method, and ask the result that it returns. With clusters, only ols, rlm and l2e have bands."
 )
 
 
@@ -91,7 +91,7 @@ class ShapedResults(Results):
 
     @property
     def _minima(self) -> Array:
-        raise ValueError("A shaped L2E fit follows one local minimum, and searches for no others.")
+        raise Unavailable("A shaped L2E fit follows one local minimum, and searches for no others.")
 
     @cached_property
     def _model_covariance(self) -> Covariance:
@@ -261,9 +261,11 @@ class ShapedResults(Results):
         ``"wild"`` draws new responses around a smoothed copy of the fit, as a shaped curve needs.
         ``"pairs"`` and ``"multiplier"`` reweigh the rows, which serves the linear terms alone.
         ``"block"`` is for time series. The other arguments are those of any `bootstrap`; alpha
-        stays as it is.
+        stays as it is. With clusters, a quantile, logit or Poisson fit takes ``"pairs"`` for
+        ``"wild"``, and has no bands.
         """
         plan = read_plan(self, reps, method, groups, seed, n_jobs, block_length, progress)
+        plan = self._solved.feasible(plan)
         params, errors = self._solved.replicates(plan)
         draws = record_draws(plan, self._coordinates.names, params, np.zeros(params.shape, bool))
         return self._replace(_draws=draws, _curve_errors=errors)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._inference.distributions import chi2_tail
+from mmstats._inference.equalities import open_to_test
 from mmstats._inference.restrictions import Restrictions, restrictions
 from mmstats._inference.wald import independent_rows, wald_statistic
 from mmstats._messages import did_you_mean
@@ -29,6 +30,10 @@ def _denominator(result: Estimates, use_t: bool | None) -> float | None:
 
 def joint(result: Estimates, matrix: Array, values: Array | float = 0.0) -> tuple[float, int]:
     """The Wald chi-squared of ``matrix @ params = values``, and its degrees of freedom."""
+    if constraints := getattr(result, "_constraints", None):
+        matrix, values = open_to_test(constraints.plane, matrix, values)
+    if not len(matrix):
+        return np.nan, 0
     effect = matrix @ result._estimates - values
     return wald_statistic(effect, result._covariance_of(matrix), independent_rows(matrix))
 
@@ -41,6 +46,8 @@ def t_test(result: Estimates, given: Any, use_t: bool | None) -> Any:
     errors = np.sqrt(result._covariance_of(read.matrix, diagonal=True))
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = (effect - read.values) / errors
+    if constraints := getattr(result, "_constraints", None):
+        statistic[constraints.fixes(read.matrix)] = np.nan
     if df is None:
         test = ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
     else:
@@ -54,6 +61,8 @@ def wald_test(result: Estimates, given: Any, use_f: bool | None, scalar: bool) -
 
     read, denominator = _equalities(result, given), _denominator(result, use_f)
     chi2, df = joint(result, read.matrix, read.values)
+    if not df:
+        raise ValueError("This test is not defined: the constraints of the fit already settle it.")
     statistic = chi2 if scalar else np.array([[chi2]])
     if denominator is not None:
         return ContrastResults(F=statistic / df, df_num=df, df_denom=denominator)
@@ -83,8 +92,8 @@ def wald_test_terms(result: Estimates, layout: Array, skip_single: bool) -> Any:
     for term, columns in term_columns(result).items():
         if columns.size > 1 or not skip_single:
             chi2, df = joint(result, identity[np.unique(layout[:, columns])])
-            statistic = chi2 if denominator is None else chi2 / df
-            rows[term] = (statistic, chi2_tail(chi2, df, denominator), df)
+            statistic = chi2 if denominator is None else chi2 / max(df, 1)
+            rows[term] = (statistic, chi2_tail(chi2, df, denominator) if df else np.nan, df)
     headers = ["statistic", "pvalue", "df_constraint"]
     table = pd.DataFrame(list(rows.values()), index=list(rows), columns=headers)
     if denominator is not None:

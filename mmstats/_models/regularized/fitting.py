@@ -204,11 +204,13 @@ def _refitted(result: PenalizedResults, options: Mapping[str, Any]) -> Any:
         own |= {"start": "robust", "seed": choice.settings.seed}
     given = {name: options[name] for name in ERRORS if name in options}
     plain = on_columns(model, kept).fit(**own, **given)
+    about = model._about(kept[plain._about.kept], plain._about.has_constant)
+    aliases = plain._about.aliases
     refit = object.__new__(specialised(RefitResults, type(plain)))
     vars(refit).update(
         vars(plain),
         model=model,
-        _about=model._about(kept[plain._about.kept], plain._about.has_constant),
+        _about=replace(about, aliases=aliases and aliases.among(kept)),
         _fit_notes=result._fit_notes + plain._fit_notes,
         _choice=choice,
         _origin=result,

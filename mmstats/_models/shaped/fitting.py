@@ -27,7 +27,7 @@ from mmstats._models.shaped.constraints import (
 from mmstats._models.shaped.scale import fit_with_scale, with_first_scale
 from mmstats._models.shaped.setup import Setup
 from mmstats._models.shaped.solved import Solved
-from mmstats._progress import progress_bar
+from mmstats._progress import progress_bar, showing
 from mmstats._results.constrained import ConstrainedShapedResults
 from mmstats._results.mixing import specialised
 from mmstats._results.shaped import FittedCurve, ShapedResults
@@ -65,9 +65,10 @@ def fit_shaped(model: Model, constraints: Any = None, /, **arguments: Any) -> An
     notes = model._design_notes() + diagnosis.dropped(setup)
     notes += few_clusters_note(*options.covariance.n_groups)
     fit = partial(_fit, setup, constraints, options, folds, seed, notes)
-    if isinstance(model, QuantReg) and np.ndim(own.get("q", 0.5)):
-        return ShapedQuantilesResults([fit(own | {"q": float(q)}) for q in own["q"]])
-    return fit(own)
+    with showing(options.progress):
+        if isinstance(model, QuantReg) and np.ndim(own.get("q", 0.5)):
+            return ShapedQuantilesResults([fit(own | {"q": float(q)}) for q in own["q"]])
+        return fit(own)
 
 
 def _read_options(model: Model, given: Mapping[str, Any]) -> FitOptions:
@@ -134,14 +135,14 @@ def _fit(
     tried: dict[int, Array] = {}
     if (which := np.array([term.cross_validated for term in setup.terms])).any():
         expanded, rows = setup.expanded(problem)
-        codes = _read_folds(model, expanded, rows, folds, seed)
+        codes = _read_folds(model, expanded, rows, folds, seed, options.covariance.groups)
         with progress_bar("Cross-validation", None, options.progress) as progress:
             alphas, tried = cross_validate(expanded, which, codes, progress.advance)
         recipe = replace(recipe, alphas=tuple(alphas.tolist()))
         notes += (f"alpha was chosen by {np.unique(codes).size}-fold cross-validation.",)
     solved = recipe.solve(whole, setup, problem)
     fit, found = diagnosis.diagnose(solved)
-    about = model._about(setup.kept, model._about().has_constant)
+    about = replace(model._about(), kept=setup.kept)
     result = kind(model, about, fit, options.covariance, notes + found, own)._replace(
         objective=solved.fit.value,
         _penalty=solved.fit.value - fit.solution.value,
@@ -158,7 +159,9 @@ def _fit(
     )
 
 
-def _read_folds(model: Model, problem: Problem, rows: Array, folds: Any, seed: Any) -> Array:
+def _read_folds(
+    model: Model, problem: Problem, rows: Array, folds: Any, seed: Any, clusters: tuple[Array, ...]
+) -> Array:
     if isinstance(folds, Integral):
         count = whole_number("folds", folds, 2)
         if rows.size < 2 * count:
@@ -166,7 +169,10 @@ def _read_folds(model: Model, problem: Problem, rows: Array, folds: Any, seed: A
                 f"{rows.size} rows are too few to choose alpha by {count}-fold cross-validation. "
                 "Give the tv term an alpha."
             )
-        return spread_folds(problem, count, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        if clusters:
+            return rng.permutation(clusters[0].max() + 1)[clusters[0][rows]] % count
+        return spread_folds(problem, count, rng)
     codes = model.data.per_row(folds, "folds", "labels")[rows]
     if not codes.any():
         raise DataError("folds has one label in all the rows used; it needs at least two.")

@@ -94,6 +94,17 @@ class Solved:
             return found
         return replace(found, matrix=found.matrix * spare / (spare - self.df))
 
+    @property
+    def _symmetric(self) -> bool:
+        """Whether flipping the signs of residuals gives new responses."""
+        return not (self.problem.loss.likelihood or isinstance(self.problem.loss, Check))
+
+    def feasible(self, plan: Plan) -> Plan:
+        """The plan, with whole clusters resampled where their responses cannot be drawn anew."""
+        if plan.scheme.method != "wild" or plan.scheme.groups is None or self._symmetric:
+            return plan
+        return replace(plan, scheme=replace(plan.scheme, method="pairs"))
+
     def replicates(self, plan: Plan) -> tuple[Array, tuple[CurveTable, ...] | None]:
         """Each replicate's params, and its curves' errors if the scheme is valid for those."""
         if self._relaxed is not None:
@@ -102,15 +113,7 @@ class Solved:
             return params + moved, tables
         if not self.fit.convergence.converged:
             raise ValueError("The fit did not reach a finite optimum, so it cannot be resampled.")
-        loss, scheme = self.problem.loss, plan.scheme
-        dependent = scheme.groups is not None or scheme.method == "block"
-        symmetric = not (loss.likelihood or isinstance(loss, Check))
-        if scheme.method == "wild" and dependent and not symmetric:
-            raise ValueError(
-                "New responses cannot be drawn by cluster for this model, so its curves have no "
-                'clustered band. For the linear terms, use method="pairs".'
-            )
-        if scheme.method != "wild" and not (scheme.method == "block" and symmetric):
+        if plan.scheme.method != "wild" and not (plan.scheme.method == "block" and self._symmetric):
             return run_batches(partial(self._reweighted, plan), plan, _BATCH), None
         nodes = [_band_nodes(curve) for curve in self.setup.curves]
         draws = run_batches(self._smoothed_task(plan, nodes), plan, _BATCH)
