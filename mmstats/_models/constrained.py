@@ -61,7 +61,7 @@ def fit_constrained(model: Model, constraints: Any, **given: Any) -> Any:
     kind = specialised(ConstrainedResults, model._results_type)
     result = kind(model, model._about(), fit, options.covariance, notes + found, own)
     sizes = np.abs(coordinates.matrix) @ entry_sizes(objective, fit.theta)
-    record = settled(allowed, labels, coordinates.params(fit.theta), sizes)
+    record = settled(allowed, labels, fit.coordinates.params(fit.theta), sizes)
     usable = relaxed.convergence.converged
     relaxed = relaxed if usable else replace(relaxed, theta=fit.theta, value=solution.value)
     return result._replace(_constraints=record, _relaxed=_plain(relaxed))

@@ -88,7 +88,7 @@ def _nested_null(full: Results, restricted: Results) -> lr.Null | TiedNull:
     ours, theirs = full._fit.objective, restricted._fit.objective
     equations = full._about.equations, restricted._about.equations
     classes, outputs, loss = full._outcomes, np.eye(ours.loss.n_outputs), theirs.loss
-    if len(classes) > len(equations[0]) and set(classes) == set(restricted._outcomes):
+    if 0 < len(equations[0]) < len(classes) and set(classes) == set(restricted._outcomes):
         outputs, loss = change_of_base(classes, *equations), ours.loss
     elif not full.model._same_loss(ours.loss, loss) or equations[0] != equations[1]:
         what = "quantiles, norms, classes or rules for ties"
@@ -102,8 +102,8 @@ def _nested_null(full: Results, restricted: Results) -> lr.Null | TiedNull:
         )
     differing = _differing(full, restricted)
     unlike = _refuse(
-        "the fits must be on the same rows, with the same weights, offsets and strata, but they "
-        f"differ in {listed(differing) or 'the response'}."
+        "the fits must be on the same rows and strata, with the same response, weights or offsets, "
+        f"but they differ in {listed(differing) or 'the response'}."
     )
     if "strata" in differing or not np.isclose(full.nobs, restricted.nobs, rtol=1e-12):
         raise unlike

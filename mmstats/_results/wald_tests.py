@@ -88,10 +88,12 @@ def wald_test_terms(result: Estimates, layout: Array, skip_single: bool) -> Any:
     from statsmodels.stats.contrast import WaldTestResults
 
     identity, denominator = np.eye(len(result._coordinates.names)), result._df_inference
-    rows = {}
+    rows, known = {}, result._errors >= 0
     for term, columns in term_columns(result).items():
         if columns.size > 1 or not skip_single:
-            chi2, df = joint(result, identity[np.unique(layout[:, columns])])
+            at = np.unique(layout[:, columns])
+            testable = known[at].all() or not known.any()  # With no errors at all, it says why.
+            chi2, df = joint(result, identity[at]) if testable else (np.nan, 0)
             statistic = chi2 if denominator is None else chi2 / max(df, 1)
             rows[term] = (statistic, chi2_tail(chi2, df, denominator) if df else np.nan, df)
     headers = ["statistic", "pvalue", "df_constraint"]

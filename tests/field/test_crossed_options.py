@@ -312,7 +312,7 @@ sys.stderr.isatty = lambda: True
 # The cache was there at import, and is a plain file by the time that it is written.
 shutil.rmtree(os.environ["NUMBA_CACHE_DIR"])
 open(os.environ["NUMBA_CACHE_DIR"], "w").close()
-X = np.random.default_rng(0).normal(size=(60_000, 2))
+X = np.random.default_rng(0).normal(size=(200_001, 2))
 mmstats.ols("y ~ unimodal(x)", {"x": X[:, 0], "y": X[:, 1]}).fit(progress=False)
 print("was quiet", file=sys.stderr)
 fit = mmstats.OLS(X[:50, 0], X[:50]).fit_regularized(alpha=0.1, method="cd")

@@ -155,7 +155,7 @@ def _fit(
         return result
     sizes = np.abs(coordinates.matrix) @ entry_sizes(fit.objective, fit.theta)
     return result._replace(
-        _constraints=settled(allowed, labels, coordinates.params(fit.theta), sizes)
+        _constraints=settled(allowed, labels, fit.coordinates.params(fit.theta), sizes)
     )
 
 
