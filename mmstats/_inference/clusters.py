@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mmstats._inference.fit import Scores
+from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import dense, gram, positive_inverse
 from mmstats._linalg.rows import Block, Rows
 from mmstats._typing import Array
@@ -60,6 +61,21 @@ def cluster_scores(
         for sums, leverage in zip(own, leverages, strict=True):
             sums /= 1 - np.minimum(leverage, MOST_LEVERAGE)
     return list(totals)
+
+
+def has_own_effects(design: Design, groups: tuple[Any, ...]) -> bool:
+    """Whether the columns, in any coding, span the dummy of some cluster."""
+    for codes in groups:
+        rows = design.rows.with_extra("cluster0", codes)
+
+        def totals(block: Block) -> list[Array]:
+            return [block.weigh(np.vstack([np.ones(len(block)), dense(block.X).T])).T]
+
+        sums = _summed(rows, 1, totals)[0][1]
+        explained = np.square(sums[:, 1:] @ design.root).sum(axis=1) / design.total_weight
+        if np.any(explained > (1 - 1e-7) * sums[:, 0]):
+            return True
+    return False
 
 
 def _leverages(

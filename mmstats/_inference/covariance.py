@@ -53,6 +53,31 @@ class Covariance:
     notes: tuple[str, ...] = ()
     # Set when another estimator stood in for the one that was asked for.
     substitute: str | None = None
+    # Columns for the moves of the estimates that a mass point holds, and for the free ones.
+    axes: tuple[Array, Array] | None = None
+
+    def holds(self, rows: Array) -> Array:
+        """Which combinations a mass point holds in place, so that they have no error."""
+        if self.axes is None:
+            return np.zeros(len(rows), dtype=bool)
+        held, free = (np.linalg.norm(rows @ each, axis=1) for each in self.axes)
+        return free < 1e-7 * held
+
+    def masked(self, mask: Covariance | None) -> Covariance:
+        """This covariance with the NaNs, axes and notes of the mask, whose other entries are 0."""
+        if mask is None:
+            return self
+        notes = mask.notes + self.notes
+        return replace(self, matrix=self.matrix + mask.matrix, notes=notes, axes=mask.axes)
+
+    def mapped(self, rows: Array) -> Covariance:
+        """The covariance of ``rows @ theta``, which is NaN only where they touch a NaN."""
+        unknown = np.isnan(np.diagonal(self.matrix))
+        matrix = rows @ np.where(unknown | unknown[:, None], 0.0, self.matrix) @ rows.T
+        lost = (rows[:, unknown] != 0).any(axis=1)
+        matrix[lost] = matrix[:, lost] = np.nan
+        axes = self.axes and (rows @ self.axes[0], rows @ self.axes[1])
+        return replace(self, matrix=matrix, hessian=None, axes=axes)
 
 
 def undefined(size: int, reason: str) -> Covariance:

@@ -18,7 +18,7 @@ from mmstats._linalg.selection import quantile_over
 from mmstats._losses.check import Check
 from mmstats._solvers.linear.check_terms import CheckTerms
 from mmstats._solvers.linear.exact import finish_exactly
-from mmstats._solvers.objective import Objective, Predictor
+from mmstats._solvers.objective import Objective
 from mmstats._typing import Array
 
 NORMAL = NormalDist()
@@ -40,13 +40,41 @@ def half_window(q: float, n: float) -> float:
     return h
 
 
-def residuals(predictor: Predictor, theta: Array, block: Block) -> Array:
-    """(K, n), with the rounding error of the rows on the plane set to zero."""
-    assert isinstance(predictor.loss, Check)
-    eta, aux = predictor(block, theta)
-    resid = np.array([each for _, each in predictor.loss.residuals(block.y, eta, aux)])
-    noise = 1e-12 * (abs(block.X) @ np.abs(predictor.split(theta)[0]) + np.abs(block.y))
-    return np.where(np.abs(resid) <= noise, 0.0, resid)
+def levels_of(fit: Fit) -> Array:
+    assert isinstance(fit.objective.loss, Check)
+    return fit.objective.loss.levels
+
+
+def residuals_of(fit: Fit) -> Callable[[Block], Array]:
+    """A function for a block's (K, n) residuals, which are exactly zero on the plane."""
+    objective, predictor, theta = fit.objective, fit.objective.predictor, fit.theta
+    loss = objective.loss
+    assert isinstance(loss, Check)
+    noise = _rounding(fit, np.abs(theta))
+
+    def residuals(block: Block) -> Array:
+        resid = np.array([each for _, each in loss.residuals(block.y, *predictor(block, theta))])
+        resid[np.abs(resid) <= noise + 1e-12 * np.abs(block.y)] = 0.0
+        return resid
+
+    return residuals
+
+
+def _rounding(fit: Fit, reach: Array) -> float:
+    """The rounding error of fitted values, which remains where they and y are zero."""
+    design = fit.objective.design
+    sizes = np.abs(design.rows.sample(100_000).y)
+    sizes = sizes[sizes > 0]
+    typical = np.sort(sizes[:: sizes.size // 500 + 1])
+    terms = reach[: design.n_columns] @ np.sqrt(np.diagonal(design.gram))
+    return 1e-12 * float(terms + (typical[typical.size // 2] if typical.size else 0.0))
+
+
+def split_axes(root: Array, matrix: Array) -> tuple[Array, Array]:
+    """W with WWᵀ a generalised inverse of a semidefinite matrix, and its null space."""
+    values, axes = np.linalg.eigh(root.T @ matrix @ root)
+    used = values > 1e-11 * values[-1]
+    return root @ axes[:, used] / np.sqrt(values[used]), root @ axes[:, ~used]
 
 
 def own_weights(block: Block) -> Array:
@@ -92,7 +120,7 @@ def difference_hessian(
     objective = fit.objective
     step, reach = upper - lower, np.abs(upper) + np.abs(lower)
     size = float(np.sqrt(step @ objective.design.gram @ step))
-    noise = 1e-9 * size + 1e-12 * float(reach @ np.sqrt(np.diagonal(objective.design.gram)))
+    noise = 1e-9 * size + _rounding(fit, reach)
     least = 0.0
     if steady:
         mean = float(objective.design.constant @ objective.design.gram @ step)
@@ -117,8 +145,7 @@ def difference_hessian(
 def window_hessian(fit: Fit) -> Array | None:
     """For a composite fit: the share of the rows between the planes at q − h and q + h."""
     objective, predictor, theta = fit.objective, fit.objective.predictor, fit.theta
-    assert isinstance(objective.loss, Check)
-    levels = objective.loss.levels
+    levels = levels_of(fit)
     # The windows of the levels pool their rows, so each can be narrower than it would be alone.
     h = np.array([half_window(q, fit.nobs * levels.size) for q in levels])
 
@@ -128,7 +155,7 @@ def window_hessian(fit: Fit) -> Array | None:
     edges = quantile_over(objective.design.rows, centred, np.array([levels - h, levels + h]))
     low, high = edges[..., None]
     width = high - low
-    if not np.all(width > 1e-9 * np.abs(edges).max()):
+    if not np.all(width > 1e-9 * np.abs(edges).max() + _rounding(fit, np.abs(theta))):
         return None
 
     def densities(block: Block) -> Array:
@@ -143,10 +170,12 @@ def window_hessian(fit: Fit) -> Array | None:
 
 def kernel_densities(fit: Fit, narrowing: float = 1.0) -> Callable[[Block], Array] | None:
     """A function for the normal kernel at each residual, with the bandwidth of R's ``"ker"``."""
-    objective, predictor, theta = fit.objective, fit.objective.predictor, fit.theta
-    assert isinstance(objective.loss, Check)
-    sample = objective.design.rows.sample(100_000)
-    weighted = residuals(predictor, theta, sample)[0] * own_weights(sample)
+    if fit.ends:
+        # Midway between two optima, a level may have no row near the plane.
+        first, last = (kernel_densities(fit.at(end), narrowing) for end in fit.ends)
+        return (lambda block: 0.5 * (first(block) + last(block))) if first and last else None
+    residuals, sample = residuals_of(fit), fit.objective.design.rows.sample(100_000)
+    weighted = residuals(sample)[0] * own_weights(sample)
     counts = sample.counts
     deviation = math.sqrt(
         np.average((weighted - np.average(weighted, weights=counts)) ** 2, weights=counts)
@@ -157,14 +186,14 @@ def kernel_densities(fit: Fit, narrowing: float = 1.0) -> Callable[[Block], Arra
     spread = min(deviation, (third - first) / 1.34) or deviation
     if spread == 0:
         return None
-    windows = [(q, half_window(q, fit.nobs)) for q in objective.loss.levels]
+    windows = [(q, half_window(q, fit.nobs)) for q in levels_of(fit)]
     widths = spread * np.array(
         [[NORMAL.inv_cdf(q + h) - NORMAL.inv_cdf(q - h)] for q, h in windows]
     )
 
     def densities(block: Block) -> Array:
         rates = own_weights(block) * narrowing / widths
-        z = np.clip(residuals(predictor, theta, block) * rates, -30, 30)
+        z = np.clip(residuals(block) * rates, -30, 30)
         return np.exp(-0.5 * z * z) * rates / math.sqrt(2 * math.pi)
 
     return densities
@@ -184,14 +213,12 @@ def sparsities(fit: Fit) -> Array | None:
 
     It is the median-regression slope of the smallest non-zero residuals on their ranks.
     """
-    objective = fit.objective
-    assert isinstance(objective.loss, Check)
-    block, width = objective.design.rows.whole(), objective.design.n_columns
-    weighted = residuals(objective.predictor, fit.theta, block) * own_weights(block)
+    block, width = fit.objective.design.rows.whole(), fit.objective.design.n_columns
+    weighted = residuals_of(fit)(block) * own_weights(block)
     if block.counts is not None:
         weighted = np.repeat(weighted, block.counts.astype(int), axis=1)
     n, found = weighted.shape[1], []
-    for q, resid in zip(objective.loss.levels, weighted, strict=True):
+    for q, resid in zip(levels_of(fit), weighted, strict=True):
         off_plane = resid[resid != 0]
         count = max(width + 1, math.ceil(n * hall_sheather(q, n))) + 1
         nearest = np.sort(off_plane[np.argsort(np.abs(off_plane), kind="stable")[:count]])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,9 +25,12 @@ class Coordinates:
     names: tuple[str, ...]
     matrix: Array
     shift: Array
+    # A parameter smaller than this is rounding error, and is reported as zero.
+    noise: Array | float = 0.0
 
     def params(self, theta: Array) -> Array:
-        return theta @ self.matrix.T + self.shift
+        params = theta @ self.matrix.T + self.shift
+        return np.where(np.abs(params) < self.noise, 0.0, params)
 
     @property
     def inverse(self) -> Array:
@@ -53,6 +56,13 @@ class Fit:
     solution: Solution
     coordinates: Coordinates
     solve: Callable[[Objective, Array | None], Solution]
+    # Where theta was chosen from many optima, the two that it lies between.
+    ends: tuple[Array, ...] = field(default=(), kw_only=True)
+
+    def at(self, *ends: Array) -> Fit:
+        """This fit, moved to the given optimum or to the middle of several."""
+        solution = replace(self.solution, theta=np.mean(ends, axis=0), unique=True)
+        return replace(self, solution=solution, ends=ends if len(ends) > 1 else ())
 
     @property
     def theta(self) -> Array:
@@ -62,6 +72,11 @@ class Fit:
     def nobs(self) -> float:
         """Weights are scaled so that their total is the number of observations."""
         return self.objective.design.total_weight
+
+    @property
+    def curve_df(self) -> int:
+        """The free values of the curves that stand in the offset of a shaped fit, or zero."""
+        return self.shaped.df if hasattr(self, "shaped") else 0
 
     def scores(self) -> Scores:
         """A function for each row's unweighted gradient, which holds no data."""

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from mmstats._inference import density
-from mmstats._inference.clusters import Curvature
+from mmstats._inference.clusters import Curvature, has_own_effects
 from mmstats._inference.covariance import Covariance, CovarianceOptions, meat, repaired, undefined
-from mmstats._inference.fit import Fit
+from mmstats._inference.fit import Fit, Scores
+from mmstats._inference.mass_points import mass_points
+from mmstats._inference.vertices import central
 from mmstats._linalg.matrix import block_diagonal, dense, gram, positive_inverse
 from mmstats._linalg.rows import Block
 from mmstats._losses.check import Check
 from mmstats._messages import warn
-from mmstats._solvers.objective import Predictor
 from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
@@ -47,6 +47,16 @@ def _iid_hessian(fit: Fit) -> Array | None:
     )
 
 
+def _is_crowded(fit: Fit) -> bool:
+    """Whether the fits at q ± h have too few rows between them for each coefficient.
+
+    Below this bound, which was set by simulation, "nid" intervals cover 90% or less.
+    """
+    levels, size = density.levels_of(fit), fit.objective.size
+    between = 2 * density.half_window(levels[0], fit.nobs) * fit.nobs
+    return levels.size == 1 and between < 1.5 * size * np.sqrt(max(size - 6, 0))
+
+
 def _hessians(fits: Sequence[Fit], kind: str, neighbours: Neighbours) -> list[Array | None]:
     if kind == "iid":
         return [_iid_hessian(fit) for fit in fits]
@@ -54,42 +64,164 @@ def _hessians(fits: Sequence[Fit], kind: str, neighbours: Neighbours) -> list[Ar
         return [density.kernel_hessian(fit) for fit in fits]
     if _check(fits[0]).n_levels > 1:
         return [density.window_hessian(fits[0])]
-    levels = np.array([_check(fit).levels[0] for fit in fits])
-    h = np.array([density.half_window(q, fits[0].nobs) for q in levels])
-    lower, upper = np.split(neighbours(np.concatenate([levels - h, levels + h]), [*fits, *fits]), 2)
-    # "nid" stays as R defines it.
-    return [
-        density.difference_hessian(*each, steady=kind != "nid")
-        for each in zip(fits, lower, upper, h, strict=True)
-    ]
+    found: list[Array | None] = [None] * len(fits)
+    if roomy := [at for at, fit in enumerate(fits) if not _is_crowded(fit)]:
+        near = [fits[at] for at in roomy]
+        levels = np.array([_check(fit).levels[0] for fit in near])
+        h = np.array([density.half_window(q, fits[0].nobs) for q in levels])
+        lower, upper = np.split(neighbours(np.concatenate([levels - h, levels + h]), near * 2), 2)
+        for at, *each in zip(roomy, near, lower, upper, h, strict=True):
+            # "nid" stays as R defines it.
+            found[at] = density.difference_hessian(*each, steady=kind != "nid")
+    return found
 
 
 def quantile_covariance(
     fits: Sequence[Fit], options: CovarianceOptions, neighbours: Neighbours
 ) -> Covariance:
-    """The joint covariance of the fits' thetas, one after another."""
-    size, n = sum(fit.objective.size for fit in fits), fits[0].nobs
-    if n <= fits[0].objective.size:
-        return undefined(size, "there are no more rows than coefficients.")
-    hessians, replaced = [], []
-    for fit, hessian in zip(fits, _hessians(fits, options.kind, neighbours), strict=True):
-        if hessian is None and options.kind != "kernel":
-            replaced += [f"{q:g}" for q in _check(fit).levels]
-            hessian = density.kernel_hessian(fit)
+    """The joint covariance of the fits' thetas, one after another; NaN for those that have none."""
+    size, n, kind = fits[0].objective.size, fits[0].nobs, options.kind
+    if n <= size:
+        return undefined(size * len(fits), "there are no more rows than coefficients.")
+    mask = mass_points(fits)
+    live = [
+        at for at in range(len(fits)) if not (mask and np.isnan(mask.matrix[at * size, at * size]))
+    ]
+    if mask and not live:
+        return replace(mask, axes=None)
+    fits = list(fits)
+    if kind != "nid" or _check(fits[0]).n_levels > 1:
+        fits = [central(fit) if at in live else fit for at, fit in enumerate(fits)]
+    hessians, replaced = {}, []
+    notes: tuple[str, ...] = ()
+    for at, hessian in zip(
+        live, _hessians([fits[at] for at in live], kind, neighbours), strict=True
+    ):
+        if substituted := hessian is None and kind != "kernel":
+            hessian = density.kernel_hessian(central(fits[at]))
         if hessian is None:
-            return undefined(size, "the residuals near the fit are all zero, or too few.")
-        hessians.append(hessian)
-    bread = block_diagonal([positive_inverse(hessian) for hessian in hessians])
-    found = Covariance(bread @ _meat(fits, options) @ bread / n, block_diagonal(hessians))
-    if replaced:
+            reason = (
+                f"at q = {_named([fits[at]])} the residuals near the fit are all zero, or too few."
+            )
+            notes += undefined(0, reason).notes
+        else:
+            hessians[at] = hessian
+            replaced += [fits[at]] * substituted
+            notes += _doubt(fits[at], "kernel" if substituted else kind, hessian)
+    whole = Covariance(np.full((size * len(fits),) * 2, np.nan), notes=notes)
+    if not hessians:
+        return whole.masked(mask)
+    kept = [fits[at] for at in hessians]
+    bread = block_diagonal([positive_inverse(hessian) for hessian in hessians.values()])
+    found = Covariance(bread @ _meat(kept, options) @ bread / n, notes=notes)
+    found = repaired(found, block_diagonal([fit.coordinates.matrix for fit in kept]))
+    places = np.repeat([at in hessians for at in range(len(fits))], size)
+    whole.matrix[np.ix_(places, places)] = found.matrix
+    hessian = block_diagonal(list(hessians.values())) if places.all() else None
+    substitute = None
+    if replaced and kind in ("nid", "iid"):
+        substitute = "kernel" if len(replaced) == len(kept) else f"{kind} and kernel"
+    notes = _substitution_note(replaced, kind) + found.notes
+    return Covariance(whole.matrix, hessian, notes, substitute).masked(mask)
+
+
+def _named(fits: Sequence[Fit]) -> str:
+    return ", ".join(f"{q:g}" for fit in fits for q in _check(fit).levels)
+
+
+def _substitution_note(replaced: Sequence[Fit], kind: str) -> tuple[str, ...]:
+    crowded = [fit for fit in replaced if kind != "iid" and _is_crowded(fit)]
+    crossed = [fit for fit in replaced if kind == "iid" or not _is_crowded(fit)]
+    notes: tuple[str, ...] = ()
+    if crowded:
+        notes += (
+            f"At q = {_named(crowded)} the neighbouring quantiles have too few rows between them "
+            "for so many coefficients, so Powell's kernel estimate of the density was used.",
+        )
+    if crossed:
         message = (
-            f"At q = {', '.join(replaced)} the neighbouring quantiles cross or coincide, as they "
+            f"At q = {_named(crossed)} the neighbouring quantiles cross or coincide, as they "
             "do with a discrete response or few rows, so Powell's kernel estimate of the density "
             "was used. Check the errors against bootstrap()."
         )
-        substitute = "kernel" if options.kind in ("nid", "iid") else None
-        found = replace(found, notes=(warn(message, InferenceWarning),), substitute=substitute)
-    return repaired(found, block_diagonal([fit.coordinates.matrix for fit in fits]))
+        notes += (warn(message, InferenceWarning),)
+    return notes
+
+
+def _doubt(fit: Fit, kind: str, hessian: Array) -> tuple[str, ...]:
+    """A warning where the errors that were computed tend to be too small."""
+    levels, size = _check(fit).levels, fit.objective.size
+    if levels.size > 1:
+        return ()
+    if _is_crowded(fit) and fit.nobs * min(levels[0], 1 - levels[0]) < size:
+        reason = (
+            "there are fewer rows beyond the quantile than coefficients. Use bootstrap(), with "
+            "groups= the units if they have dummies"
+        )
+    elif kind == "iid" and _is_crowded(fit):
+        reason = 'there are few rows for each coefficient. Use cov_type="kernel"'
+    elif kind == "nid" and _is_spiked(fit, hessian):
+        reason = (
+            "the neighbouring quantiles nearly meet, and some errors are under a quarter of those "
+            'of cov_type="kernel". Check them against bootstrap()'
+        )
+    else:
+        return ()
+    return (
+        warn(f"At q = {_named([fit])} the errors may be too small: {reason}.", InferenceWarning),
+    )
+
+
+def _is_spiked(fit: Fit, hessian: Array) -> bool:
+    """Whether a few huge densities leave some error at a fraction of the kernel's."""
+    root = fit.objective.design.root
+    values = np.linalg.eigvalsh(root.T @ hessian @ root)
+    if values[-1] < 10 * values[0] or (kernel := density.kernel_hessian(central(fit))) is None:
+        return False
+    pulls = (fit.coordinates.matrix @ positive_inverse(each) for each in (hessian, kernel))
+    own, other = (np.sum(pull @ fit.objective.design.gram * pull, axis=1) for pull in pulls)
+    return bool(np.any(16 * own < other))
+
+
+def joined(
+    own: Sequence[Covariance], fits: Sequence[Fit], options: CovarianceOptions
+) -> Covariance:
+    """Each level's own covariance, joined by the correlation of the fits' scores."""
+    size, matrix = fits[0].objective.size, block_diagonal([each.matrix for each in own])
+    if live := [at for at, each in enumerate(own) if each.hessian is not None]:
+        scores = np.hstack(
+            [_scores_of(fits[at], False)(fits[at].objective.design.rows.whole()) for at in live]
+        )
+        middle = meat(
+            fits[0].objective.design.rows,
+            lambda block: scores[block.start : block.start + len(block)],
+            options,
+            fits[0].nobs,
+            size,
+        )
+        maps = []
+        for k, at in enumerate(live):
+            # Of the maps from the scores' variance to the level's own, this one is the same in
+            # any coding of the columns.
+            block, hessian = slice(k * size, (k + 1) * size), own[at].hessian
+            root = density.split_axes(fits[at].objective.whitener(), middle[block, block])[0]
+            values, axes = np.linalg.eigh(root.T @ hessian @ own[at].matrix @ hessian @ root)
+            rescale = root @ (axes * np.sqrt(values.clip(0))) @ axes.T @ root.T
+            maps.append(np.linalg.solve(hessian, middle[block, block] @ rescale))
+        spread, places = block_diagonal(maps), np.repeat(np.isin(range(len(own)), live), size)
+        matrix = matrix.copy()
+        matrix[np.ix_(places, places)] = spread @ middle @ spread.T
+    whole = [(fit.objective.whitener()[:, :0], fit.objective.whitener()) for fit in fits]
+    held, free = zip(
+        *(each.axes or plain for each, plain in zip(own, whole, strict=True)), strict=True
+    )
+    kinds = sorted({own[at].substitute or options.label for at in live}, reverse=True)
+    return Covariance(
+        matrix,
+        notes=tuple(dict.fromkeys(note for each in own for note in each.notes)),
+        substitute=" and ".join(kinds) if any(each.substitute for each in own) else None,
+        axes=(block_diagonal(list(held)), block_diagonal(list(free))),
+    )
 
 
 def near_covariance(fit: Fit, found: Covariance) -> Covariance:
@@ -98,7 +230,7 @@ def near_covariance(fit: Fit, found: Covariance) -> Covariance:
     The rise in the loss under a null depends on the density within a few standard errors of the
     plane. The window q ± h is far wider, and in a tail it reaches the outliers.
     """
-    densities = density.kernel_densities(fit, narrowing=2.0)
+    densities = density.kernel_densities(central(fit), narrowing=2.0)
     if found.hessian is None or densities is None:
         return found
     near = density.weighted_hessian(fit.objective, densities)
@@ -107,22 +239,43 @@ def near_covariance(fit: Fit, found: Covariance) -> Covariance:
     return Covariance(change @ found.matrix @ change.T, hessian)
 
 
-def _derivatives(predictor: Predictor, theta: Array, block: Block) -> Array:
-    """ψ at each level. The rows that an exact fit has pulled onto its plane count as tail rows."""
-    loss = predictor.loss
-    assert isinstance(loss, Check)
-    resid, levels = density.residuals(predictor, theta, block), loss.levels[:, None]
-    on_plane = (resid == 0) & (not loss.smooth)
-    return np.where(on_plane, levels - (levels < 0.5), loss.level_derivative(resid, levels))
+def _derivatives_of(fit: Fit, balanced: bool) -> Callable[[Block], Array]:
+    """A function for ψ at each level, (K, n).
+
+    The rows that an exact fit has pulled onto its plane count as tail rows; if ``balanced``, they
+    take the values that bring the gradient to zero, which are the duals of the linear program.
+    """
+    loss, predictor, residuals = _check(fit), fit.objective.predictor, density.residuals_of(fit)
+    levels, duals = loss.levels[:, None], None
+
+    def derivatives(block: Block) -> Array:
+        resid = residuals(block)
+        on_plane = (resid == 0) & (not loss.smooth)
+        given = levels - (levels < 0.5)
+        if duals is not None:
+            coefs, aux = predictor.split(duals)
+            given = given + block.X @ coefs + (loss.contrasts @ aux)[:, None]
+        return np.where(on_plane, given, loss.level_derivative(resid, levels))
+
+    if balanced and not loss.smooth:
+        objective = fit.objective
+        gradient = objective.design.rows.sum(
+            lambda block: block.total(_scores(loss, derivatives(block), block).T)
+        )
+        tied = density.weighted_hessian(objective, lambda block: 1.0 * (residuals(block) == 0))
+        root = density.split_axes(objective.whitener(), tied)[0]
+        duals = root @ (gradient @ root) / fit.nobs
+    return derivatives
 
 
-def _scores(parts: list[tuple[Predictor, Array]], block: Block) -> Array:
-    X, columns = dense(block.X), []
-    for predictor, theta in parts:
-        assert isinstance(predictor.loss, Check)
-        psi = _derivatives(predictor, theta, block)
-        columns += [X * -psi.mean(axis=0)[:, None], psi.T @ predictor.loss.contrasts / -len(psi)]
-    return np.hstack(columns)
+def _scores(loss: Check, psi: Array, block: Block) -> Array:
+    columns = dense(block.X) * -psi.mean(axis=0)[:, None]
+    return np.hstack([columns, psi.T @ loss.contrasts / -len(psi)]) if loss.n_aux else columns
+
+
+def _scores_of(fit: Fit, balanced: bool) -> Scores:
+    loss, derivatives = _check(fit), _derivatives_of(fit, balanced)
+    return lambda block: _scores(loss, derivatives(block), block)
 
 
 def _curvature(fit: Fit) -> Curvature:
@@ -135,20 +288,27 @@ def _meat(fits: Sequence[Fit], options: CovarianceOptions) -> Array:
     """The variance of √n times the gradient."""
     first, loss = fits[0], _check(fits[0])
     rows, n = first.objective.design.rows, first.nobs
-    parts = [(fit.objective.predictor, fit.theta) for fit in fits]
     # A composite fit need not be any row's true quantile, so its signs' variance is estimated.
     if options.kind in ("cluster", "HAC") or (loss.n_levels > 1 and options.kind != "iid"):
         if options.kind not in ("cluster", "HAC"):
             options = replace(options, kind="HC0")
         curvatures = [_curvature(fit) for fit in fits] if options.kind == "cluster" else []
-        return meat(rows, partial(_scores, parts), options, n, first.objective.size, curvatures) / n
+        # A cluster's own effect holds the sum of its scores at zero, which tail rows would undo.
+        nested = has_own_effects(first.objective.design, options.groups)
+        parts = [_scores_of(fit, nested or _is_crowded(fit)) for fit in fits]
+
+        def scores(block: Block) -> Array:
+            return np.hstack([part(block) for part in parts])
+
+        return meat(rows, scores, options, n, first.objective.size, curvatures) / n
 
     levels = np.concatenate([_check(fit).levels for fit in fits])
     signs = np.minimum.outer(levels, levels) - np.outer(levels, levels)
     if loss.smooth:
+        derivatives = [_derivatives_of(fit, False) for fit in fits]
 
         def products(block: Block) -> Array:
-            psi = np.vstack([_derivatives(*part, block) for part in parts])
+            psi = np.vstack([each(block) for each in derivatives])
             return gram(psi.T, block.weights)
 
         signs = rows.sum(products, levels.size) / (n - first.objective.n_coefs)

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from mmstats._inference.covariance import Covariance, undefined
-from mmstats._inference.density import NORMAL, hall_sheather, residuals
+from mmstats._inference.density import NORMAL, hall_sheather, levels_of, residuals_of
 from mmstats._inference.fit import Fit
+from mmstats._inference.mass_points import mass_points
 from mmstats._linalg.matrix import gram
-from mmstats._losses.check import Check
 from mmstats._typing import Array
 
 
@@ -42,19 +42,21 @@ BANDWIDTHS: dict[str, Callable[[float, float], float]] = {
 
 def statsmodels_covariance(fit: Fit, vcov: str, kernel: str, bandwidth: str) -> Covariance:
     """A sandwich with one kernel estimate of the density for all rows."""
-    assert isinstance(fit.objective.loss, Check)
-    design, n, q = fit.objective.design, fit.nobs, fit.objective.loss.levels[0]
+    mask = mass_points([fit])
+    if mask is not None and np.isnan(mask.matrix).all():
+        return mask
+    design, n, q = fit.objective.design, fit.nobs, levels_of(fit)[0]
     block = design.rows.whole()
-    resid = residuals(fit.objective.predictor, fit.theta, block)[0]
+    resid = residuals_of(fit)(block)[0]
     h = BANDWIDTHS[bandwidth](q, n)
     spread = min(float(block.y.std()), float(np.ptp(np.percentile(resid, [25, 75]))) / 1.34)
     if h >= min(q, 1 - q) or spread == 0:
         reason = "statsmodels' bandwidth fails on these data. Leave out vcov, kernel and bandwidth."
-        return undefined(design.n_columns, reason)
+        return undefined(design.n_columns, reason).masked(mask)
     width = spread * (NORMAL.inv_cdf(q + h) - NORMAL.inv_cdf(q - h))
     density = KERNELS[kernel](resid / width).mean() / width
     signs = q * (1 - q) * design.gram
     if vcov == "robust":
         signs = gram(block.X, np.where(resid > 0, q, 1 - q) ** 2) / n
     matrix = design.inverse @ signs @ design.inverse / (n * density**2)
-    return Covariance(matrix, density * design.gram)
+    return Covariance(matrix, density * design.gram).masked(mask)

@@ -12,6 +12,7 @@ import numpy as np
 from mmstats._inference.covariance import Covariance, CovarianceOptions
 from mmstats._inference.fit import Fit
 from mmstats._inference.quantile_covariance import QUANTILE_COVARIANCES, quantile_covariance
+from mmstats._inference.vertices import ends, without_rounding
 from mmstats._linalg.selection import quantile_over
 from mmstats._losses.base import Loss
 from mmstats._losses.check import Check, SmoothedCheck, rule_of_thumb_bandwidth
@@ -109,6 +110,7 @@ class CheckModel(Model):
     def _neighbours(self, levels: Array, near: Sequence[Fit]) -> Array:
         objective = near[0].objective
         loss, starts = objective.loss, np.array([fit.theta for fit in near])
+        losses = [Check(q) for q in levels]
         if isinstance(loss, SmoothedCheck):
             losses = [SmoothedCheck(q, loss.bandwidth, loss.kernel) for q in levels]
             found = [
@@ -117,10 +119,11 @@ class CheckModel(Model):
             ]
         else:
             found = minimize_checks(objective.with_loss(Check(levels[:, None])), starts, Controls())
-        return np.array([solution.theta for solution in found])
+        optima = map(ends, map(objective.with_loss, losses), found)
+        return np.array([np.mean(each, axis=0) for each in optima])
 
     def _diagnose(self, fit: Fit) -> tuple[Fit, tuple[str, ...]]:
-        fit, notes = super()._diagnose(fit)
+        fit, notes = super()._diagnose(without_rounding(fit))
         loss = fit.objective.loss
         assert isinstance(loss, Check)
         where = f"At q = {loss.levels[0]:g} the" if loss.n_levels == 1 else "The"
@@ -153,4 +156,5 @@ class CheckModel(Model):
         value = fit.solution.value
         if fit.objective.loss.smooth:
             value = float(fit.objective.with_loss(exact).value(fit.theta))
-        return float(1 - value * fit.nobs / null)
+        share = float(1 - value * fit.nobs / null)
+        return share if abs(share) > 1e-12 else 0.0

@@ -91,7 +91,14 @@ class Estimates:
 
     @property
     def _covariance(self) -> Covariance:
-        return self._model_covariance if self._draws is None else self._draws.covariance
+        if self._draws is None:
+            return self._model_covariance
+        return self._draws.covariance.masked(self._mass)
+
+    @property
+    def _mass(self) -> Covariance | None:
+        """The mask, in params, of the estimates that a mass point leaves without errors."""
+        return None
 
     @property
     def _mean_loss(self) -> float:
@@ -105,10 +112,11 @@ class Estimates:
     def _covariance_of(self, combinations: Array, diagonal: bool = False) -> Array:
         """The covariance of ``combinations @ params``; NaN only where they touch a NaN."""
         rows = combinations if self._draws else combinations @ self._coordinates.matrix
-        matrix = self._covariance.matrix
+        covariance = self._covariance
+        matrix = covariance.matrix
         unknown = np.isnan(np.diagonal(matrix))
         left = rows @ np.where(unknown | unknown[:, None], 0.0, matrix)
-        left[(rows[:, unknown] != 0).any(axis=1)] = np.nan
+        left[(rows[:, unknown] != 0).any(axis=1) | covariance.holds(rows)] = np.nan
         if diagonal:
             return np.einsum("ij,ij->i", left, rows).clip(0)
         product = left @ rows.T
@@ -173,14 +181,17 @@ class Estimates:
             raise ValueError(f"{method!r} intervals need replicates: call bootstrap() first.")
         skew = self._accelerations if method == "bca" else None
         draws = self._draws
-        return bootstrap.interval(
+        limits = bootstrap.interval(
             method, self._estimates, draws.params, alpha, draws.n_groups, skew
         )
+        return np.where(np.isnan(self._errors)[:, None], np.nan, limits) if self._mass else limits
 
     @cached_property
     def _accelerations(self) -> Array:
         """BCa's accelerations, for a bootstrapped result."""
         hessian = self._model_covariance.hessian
+        if hessian is None and self._mass:
+            return np.zeros(len(self._coordinates.names))
         if hessian is None or self._draws is None:
             raise ValueError("BCa intervals need the curvature of the loss, which this fit lacks.")
         return bootstrap.acceleration(self._fit, hessian, self._draws.groups)
@@ -231,8 +242,9 @@ class Estimates:
 
     @property
     def cov_type(self) -> str:
-        """The covariance that was asked for; "bootstrap" after `bootstrap`."""
-        return self._cov_options.kind if self._draws is None else "bootstrap"
+        """The covariance that was used; "bootstrap" after `bootstrap`."""
+        kind = self._cov_options.kind if self._draws is None else "bootstrap"
+        return self._model_covariance.substitute or kind if kind in ("nid", "iid") else kind
 
     @property
     def use_t(self) -> bool:

@@ -45,6 +45,8 @@ class MarginalEffects:
             for output, positions in enumerate(result._layout):
                 on_params[:, positions] += by_outcome[:, :, output].reshape(effects.size, -1)
             self._covariance = result._covariance_of(on_params)
+            if np.isnan(self._covariance).any():
+                self._notes += result._covariance.notes
 
     def __repr__(self) -> str:
         return "<Marginal effects of each row>" if self._at == "all" else repr(self.summary())

@@ -14,6 +14,7 @@ from mmstats._inference.bootstrap import Plan
 from mmstats._inference.covariance import Covariance
 from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.fit import Coordinates, Fit
+from mmstats._inference.mass_points import mass_points
 from mmstats._inference.quantile_covariance import near_covariance
 from mmstats._inference.wald import HypothesisTest
 from mmstats._linalg.matrix import block_diagonal
@@ -30,10 +31,27 @@ def _bounded_influence(z: Array) -> Array:
     return 1 / np.maximum(np.abs(z), 1.0)
 
 
+def _mass_of(result: Results, parts: Sequence[Results]) -> Covariance | None:
+    """A result that was saved without its rows cannot find it."""
+    if "_fit" not in vars(parts[0]):
+        return None
+    mask = mass_points([getattr(part, "_relaxed_fit", part._fit) for part in parts])
+    return mask and mask.mapped(result._coordinates.matrix)
+
+
 class CheckResults(ResidualResults):
     """What quantile and composite fits share."""
 
-    _saved = (*ResidualResults._saved, "prsquared", "smooth_bandwidth")
+    _saved = (*ResidualResults._saved, "prsquared", "smooth_bandwidth", "_mass")
+
+    @cached_property
+    def _mass(self) -> Covariance | None:
+        return _mass_of(self, [self])
+
+    @property
+    def _lr_covariance(self) -> Covariance:
+        found = self._model_covariance
+        return found if found.axes is None else replace(found, hessian=None)
 
     @cached_property
     def prsquared(self) -> float:
@@ -82,8 +100,8 @@ class QuantileResults(CheckResults):
     @cached_property
     def _lr_covariance(self) -> Covariance:
         if self._cov_options.kind != "nid" or self._draws is not None:
-            return self._model_covariance
-        return near_covariance(self._fit, self._model_covariance)
+            return super()._lr_covariance
+        return near_covariance(self._fit, super()._lr_covariance)
 
     @strict_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -126,6 +144,7 @@ class MultiQuantileResults(Results):
     """
 
     _equation_name = "q"
+    _saved = (*Results._saved, "_mass")
     _parts: tuple[QuantileResults, ...]
 
     def __init__(self, parts: Sequence[QuantileResults]) -> None:
@@ -135,6 +154,7 @@ class MultiQuantileResults(Results):
             tuple(f"{q:g}:{name}" for q in levels for name in first._coordinates.names),
             block_diagonal([part._coordinates.matrix for part in parts]),
             np.concatenate([part._coordinates.shift for part in parts]),
+            np.concatenate([part._coordinates.noise + 0 * part._theta for part in parts]),
         )
         vars(self).update(
             model=first.model,
@@ -169,6 +189,10 @@ class MultiQuantileResults(Results):
                 own = Covariance(joint.matrix[block, block], joint.hessian[block, block])
                 vars(part).setdefault("_model_covariance", own)
         return joint
+
+    @cached_property
+    def _mass(self) -> Covariance | None:
+        return _mass_of(self, self._parts)
 
     def _blocks(self) -> list[slice]:
         size = self._about.kept.size

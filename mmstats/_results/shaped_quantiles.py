@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mmstats._inference.covariance import Covariance, meat
-from mmstats._linalg.matrix import block_diagonal
+from mmstats._inference.covariance import Covariance
+from mmstats._inference.quantile_covariance import joined
 from mmstats._messages import strict_keywords
 from mmstats._results.quantile import MultiQuantileResults
 from mmstats._typing import Array, Matrix
@@ -23,30 +23,8 @@ class ShapedQuantilesResults(MultiQuantileResults):
 
     @cached_property
     def _model_covariance(self) -> Covariance:
-        """Each level's own covariance, joined by the correlation of their scores."""
         own = [part._model_covariance for part in self._parts]
-        joint = block_diagonal([each.matrix for each in own])
-        notes = tuple(dict.fromkeys(note for each in own for note in each.notes))
-        if any(each.hessian is None for each in own):
-            return Covariance(joint, notes=notes)
-        fits = [part._solved.linearized for part in self._parts]
-        scores = np.hstack([fit.scores()(fit.objective.design.rows.whole()) for fit in fits])
-        middle = meat(
-            fits[0].objective.design.rows,
-            lambda block: scores[block.start : block.start + len(block)],
-            self._cov_options,
-            self.nobs,
-            fits[0].objective.size,
-        )
-        maps = []
-        for each, block in zip(own, self._blocks(), strict=True):
-            target = each.hessian @ each.matrix @ each.hessian
-            rescale = np.linalg.cholesky(target) @ np.linalg.inv(
-                np.linalg.cholesky(middle[block, block])
-            )
-            maps.append(np.linalg.solve(each.hessian, rescale))
-        spread = block_diagonal(maps)
-        return Covariance(spread @ middle @ spread.T, notes=notes)
+        return joined(own, [part._solved.linearized for part in self._parts], self._cov_options)
 
     def _by_level(self, values: list[Any]) -> pd.DataFrame:
         return pd.concat(values, axis=1, keys=self.q)

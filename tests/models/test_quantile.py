@@ -195,19 +195,23 @@ def test_extreme_quantiles_warn_and_have_errors(q):
 
 def test_eight_rows_have_errors_and_two_say_why_not():
     with pytest.warns(mmstats.InferenceWarning, match="rows beyond"):
-        assert np.all(mmstats.quantreg("foodexp ~ income", ENGEL.head(8)).fit().bse > 0)
+        result = mmstats.quantreg("foodexp ~ income", ENGEL.head(8)).fit()
+    with pytest.warns(mmstats.InferenceWarning, match="nearly meet"):
+        assert np.all(result.bse > 0)
     with pytest.warns(mmstats.InferenceWarning):
         text = mmstats.quantreg("foodexp ~ income", ENGEL.head(2)).fit().summary().as_text()
     assert "no more rows than coefficients" in text
 
 
-def test_a_discrete_response_falls_back_and_says_so():
+def test_coinciding_neighbours_fall_back_and_say_so():
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"x": rng.normal(size=500), "y": rng.binomial(2, 0.5, 500)})
-    result = mmstats.quantreg("y ~ x", data).fit()
+    data = pd.DataFrame({"x": rng.normal(size=500), "y": rng.normal(size=500)})
+    # At the edge of a mass point the fit is free, but the residuals nearest to it are all equal.
+    data["y"] = np.where(data.index < 249, 0.0, np.where(data.index == 249, 1.0, 100 + data["y"]))
+    result = mmstats.quantreg("y ~ 1", data.head(499)).fit(cov_type="iid")
     with pytest.warns(mmstats.InferenceWarning, match="cross or coincide"):
         assert np.all(result.bse > 0)
-    assert_allclose(result.params, [1, 0], atol=1e-12)
+    assert result.cov_type == "kernel"
     assert "Covariance Type: kernel" in " ".join(result.summary().as_text().split())
 
 
