@@ -70,7 +70,7 @@ def _substituted(fit: Fit, null: Null) -> tuple[Fit, Array]:
     own = Coordinates(("",) * count, np.eye(objective.size)[:count], np.zeros(count))
     solution = replace(fit.solution, theta=null.start(fit.objective))
     spread = block_diagonal([null.free, np.eye(objective.loss.n_aux)])
-    return Fit(objective, solution, own, fit.solve), spread
+    return replace(fit, objective=objective, solution=solution, coordinates=own), spread
 
 
 def covariance_on(
@@ -90,7 +90,7 @@ def covariance_on(
         if found.hessian is None:
             return found
         spread = free @ np.linalg.solve(free.T @ found.hessian @ free, free.T @ found.hessian)
-    return replace(found, matrix=spread @ found.matrix @ spread.T, hessian=None)
+    return found.mapped(spread)
 
 
 def moves_on(plane: Polyhedron, fit: Fit, plan: Plan) -> tuple[Array, Array]:

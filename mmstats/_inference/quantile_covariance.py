@@ -88,7 +88,7 @@ def quantile_covariance(
         at for at in range(len(fits)) if not (mask and np.isnan(mask.matrix[at * size, at * size]))
     ]
     if mask and not live:
-        return replace(mask, axes=None)
+        return mask
     fits = list(fits)
     if kind != "nid" or _check(fits[0]).n_levels > 1:
         fits = [central(fit) if at in live else fit for at, fit in enumerate(fits)]

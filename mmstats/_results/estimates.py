@@ -13,7 +13,7 @@ from mmstats._inference import bootstrap
 from mmstats._inference.covariance import Covariance, CovarianceOptions
 from mmstats._inference.distributions import critical_value, two_sided
 from mmstats._inference.fit import Coordinates, Fit
-from mmstats._messages import choose, strict_keywords
+from mmstats._messages import Unavailable, choose, strict_keywords
 from mmstats._results.about import About
 from mmstats._solvers.solution import Convergence
 from mmstats._typing import Array
@@ -80,7 +80,7 @@ class Estimates:
     @cached_property
     def _fit(self) -> Fit:
         """Set by ``__init__``, so this is reached only in a result that was loaded without rows."""
-        raise ValueError(
+        raise Unavailable(
             "This needs the rows of the data, which were not saved. Save with keep_data=True."
         )
 

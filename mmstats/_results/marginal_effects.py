@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._inference.distributions import critical_value, two_sided
-from mmstats._messages import strict_keywords
+from mmstats._messages import Unavailable, strict_keywords
 from mmstats._report import Summary
 from mmstats._typing import Array
 
@@ -80,7 +80,7 @@ class MarginalEffects:
     def margeff_cov(self) -> Array:
         """Their covariance, for each outcome in turn."""
         if self._covariance is None:
-            raise ValueError('With at="all" there is only margeff; the others need an average.')
+            raise Unavailable('With at="all" there is only margeff; the others need an average.')
         return self._covariance.copy()
 
     @property
