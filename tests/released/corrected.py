@@ -1,0 +1,15 @@
+"""Results of the release that were wrong, whose pins are therefore not compared."""
+
+from fnmatch import fnmatchcase
+
+# (cases, figures, reason). Cases and figures are shell patterns, separated by spaces. The case of a
+# saved file is its path under tests/storage, as in "format-1/small/l2e-fit.rows".
+CORRECTED: list[tuple[str, str, str]] = []
+
+
+def among(name, patterns):
+    return any(fnmatchcase(name, pattern) for pattern in patterns.split())
+
+
+def is_corrected(case, figure):
+    return any(among(case, cases) and among(figure, figures) for cases, figures, _ in CORRECTED)
