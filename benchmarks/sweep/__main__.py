@@ -19,7 +19,7 @@ RESULTS = Path(__file__).parents[1] / "results" / "sweep.json"
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", choices=list(MODELS), default=list(MODELS))
+    parser.add_argument("--models", nargs="+", choices=list(MODELS))
     parser.add_argument("--data", nargs="+", metavar="PACKAGE/ITEM", help="only these data sets")
     parser.add_argument("--sets", type=int, default=300, help="how many data sets")
     parser.add_argument("--seed", type=int, default=0, help="draws the data sets and formulas")
@@ -31,8 +31,9 @@ def _arguments() -> argparse.Namespace:
 def _fits(given: argparse.Namespace) -> Iterator[tuple[str, str, Problem]]:
     drawn = ((name, [*problems(name, given.seed)]) for name in given.data or candidates(given.seed))
     for name, found in islice((each for each in drawn if each[1]), given.sets):
-        for label in given.models:
-            if generator(given.seed, name, label).random() < MODELS[label].share:
+        for label in given.models or MODELS:
+            asked_for = given.data and given.models
+            if asked_for or generator(given.seed, name, label).random() < MODELS[label].share:
                 for problem in filter(None, map(MODELS[label].adapted, found)):
                     yield name, label, problem
 

@@ -20,7 +20,7 @@ KINDS = ("noise", "bootstrap", "scale", "seed", "undefined", "exception", "forei
 ROUNDING = 1e-11  # of the response's size: a term that moves the fit less is rounding noise
 FOLD = 3.0
 SEEDS, SEED_SHIFT = (1, 2), 0.25  # the shift is in standard errors
-QUICK_REPS, FULL_REPS = 24, 199  # a gap seen in few replicates is confirmed in many
+QUICK_REPS, FULL_REPS = 24, 99  # a gap under tenfold in few replicates is confirmed in more
 
 Warned = list[warnings.WarningMessage]
 NO_FIT = (mmstats.DegenerateFitWarning, mmstats.SeparationWarning, mmstats.ConvergenceWarning)
@@ -158,7 +158,8 @@ def _checks(model: Model, problem: Problem, runs: list[Run]) -> Iterator[Flag]:
         others = [run(lambda seed=seed: model.fit(problem, seed=seed)) for seed in SEEDS]
         yield from _seed([fit, *others], problem)
     boot = run(lambda: fit.result.bootstrap(reps=QUICK_REPS, seed=0))
-    if len(_gaps(fit, boot, problem)) and not answer("bootstrap", fit.warned):
+    doubtful = _gaps(fit, boot, problem).between(0.1, 10)
+    if len(doubtful) and doubtful.all() and not answer("bootstrap", fit.warned):
         boot = run(lambda: fit.result.bootstrap(reps=FULL_REPS, seed=0))
     warned = fit.warned + boot.warned
     for flag in (*_noise(boot, problem, warned), *_undefined(boot, warned)):

@@ -16,7 +16,7 @@ class Model:
     options: dict[str, Any] = field(default_factory=dict)
     method: str = "fit"
     shape: str | None = None  # wraps the first numeric term
-    share: float = 1.0  # of the data sets that it is fitted to
+    share: float = 1.0  # of the data sets that it is fitted to; small for a slow fit
     robust: bool = False  # searches from seeded subsets, and has a scale to compare with MM's
 
     def adapted(self, problem: Problem) -> Problem | None:
@@ -37,7 +37,7 @@ class Model:
 
 
 SANDWICH = {"cov_type": "HC1"}
-LASSO = {"method": "fit_regularized", "share": 0.04}
+LASSO = "fit_regularized"
 MODELS = {
     "ols": Model("ols", "number", SANDWICH),
     "l2e": Model("l2e", "number", robust=True),
@@ -51,12 +51,12 @@ MODELS = {
     "mnlogit": Model("mnlogit", "classes", SANDWICH),
     "phreg": Model("phreg", "survival", SANDWICH),
     "aft": Model("aft", "survival"),
-    "ols-lasso": Model("ols", "number", **LASSO),
-    "l2e-lasso": Model("l2e", "number", **LASSO, robust=True),
-    "median-lasso": Model("quantreg", "number", **LASSO),
-    "logit-lasso": Model("logit", "binary", **LASSO),
+    "ols-lasso": Model("ols", "number", method=LASSO, share=0.05),
+    "l2e-lasso": Model("l2e", "number", method=LASSO, share=0.01, robust=True),
+    "median-lasso": Model("quantreg", "number", method=LASSO, share=0.02),
+    "logit-lasso": Model("logit", "binary", method=LASSO, share=0.05),
     "ols-shape": Model("ols", "number", SANDWICH, shape="convex", share=0.04),
-    "l2e-shape": Model("l2e", "number", shape="increasing", share=0.04, robust=True),
+    "l2e-shape": Model("l2e", "number", shape="increasing", share=0.01, robust=True),
     "median-shape": Model("quantreg", "number", shape="increasing", share=0.04),
     "logit-shape": Model("logit", "binary", SANDWICH, shape="increasing", share=0.04),
 }
