@@ -27,8 +27,9 @@ _PATSY = frozenset(BUILTINS) - {"np"}
 MODULES = {
     "numpy": _UFUNCS
     | _words("""where select clip round isin digitize nan_to_num interp array asarray column_stack
-        mean median std var min max sum nanmean nanmedian nanstd nanmin nanmax pi e nan inf"""),
-    "pandas": _words("cut isna notna isnull notnull to_numeric to_datetime"),
+        mean median std var min max sum nanmean nanmedian nanstd nanmin nanmax pi e nan inf
+        quantile percentile nanquantile nanpercentile"""),
+    "pandas": _words("cut qcut isna notna isnull notnull to_numeric to_datetime"),
     "patsy": _PATSY,
 }
 _METHODS = _words("""abs astype between clip round fillna isna notna isnull notnull isin where mask
@@ -119,7 +120,7 @@ class AllowList:
         constant = [side for side in (node.left, node.right) if not self._uses_column(side)]
         try:
             return all(map(math.isfinite, map(self._size, [node] if constant[1:] else constant)))
-        except (OverflowError, TypeError):
+        except (OverflowError, TypeError, ValueError, LookupError):
             return False
 
     def _size(self, node: ast.AST) -> float:
@@ -133,14 +134,44 @@ class AllowList:
             return left * right if isinstance(node.op, ast.Mult) else left + right
         if isinstance(node, ast.Constant):
             return math.fabs(node.value)  # type: ignore[arg-type]
-        if isinstance(node, ast.Name) and node.id in self.constants:
-            return math.fabs(self.constants[node.id])
-        name = dotted_name(node.func if isinstance(node, ast.Call) else node) or ""
+        if isinstance(node, ast.Compare):
+            return 1.0
+        root = node
+        while isinstance(root, ast.Subscript):
+            root = root.value
+        if isinstance(root, ast.Name) and root.id in self.constants:
+            value = self._constant(node)
+            return _largest(value) if isinstance(value, np.ndarray) else math.fabs(value)
+        name = dotted_name(root.func if isinstance(root, ast.Call) else root) or ""
         owner, _, last = name.rpartition(".")
         from_numpy = self.modules.get(owner) == "numpy" or name in ("log", "exp", "sqrt")
         if name in self.given or (from_numpy and last in ("log", "exp", "sqrt", "pi", "e")):
             return 1.0  # A float, or the caller's own.
+        if isinstance(root, ast.Call) and (from_numpy or name in ("abs", "I")):
+            # NumPy's values have a fixed width, unless a huge integer is passed through.
+            return max(map(self._argument_size, root.args), default=1.0)
         raise TypeError
+
+    def _argument_size(self, node: ast.AST) -> float:
+        if isinstance(node, ast.List | ast.Tuple):
+            return max(map(self._argument_size, node.elts), default=1.0)
+        if isinstance(node, ast.Name) and node.id in self.constants:
+            return _largest(np.asarray(self.constants[node.id]))
+        return self._size(node)
+
+    def _constant(self, node: Any) -> Any:
+        """A constant of the file, or an item of one."""
+        if isinstance(node, ast.Name):
+            return self.constants[node.id]
+        named = isinstance(node.slice, ast.Name)
+        index = self.constants[node.slice.id] if named else ast.literal_eval(node.slice)
+        return self._constant(node.value)[index]
+
+
+def _largest(values: Any) -> float:
+    if values.dtype.kind not in "fiub":
+        raise TypeError
+    return float(np.abs(values.astype(float)).max(initial=0.0))
 
 
 def _is_plain_call(node: ast.Call) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,7 @@ def from_arrays(
 ) -> ModelData:
     """Build a model's arrays from ``endog`` and ``exog``; see `from_formula` for the rest.
 
-    A complete float64 ``exog`` is not copied, and a sparse one stays sparse.
+    ``exog`` is copied unless it cannot be edited, and a sparse one stays sparse.
     """
     if isinstance(endog, str):
         raise TypeError("endog must be an array. For a formula, use from_formula(formula, data).")
@@ -88,7 +88,20 @@ def from_arrays(
     frame, matrix = read_arrays(endog, exog, response, rows, missing)
     intercept, survey = column_of_ones(matrix), Survey.of(frame, response)
     spec, notes = array_design(exog, survey, response, rows, matrix.shape[1], intercept)
-    return assemble_arrays(spec, frame, matrix, intercept, response_name(endog), notes)
+    if frame.positions is None and frame.table.is_shared and _can_be_edited(matrix, exog):
+        matrix = matrix.copy(order="K") if isinstance(matrix, np.ndarray) else matrix.copy()
+    data = assemble_arrays(spec, frame, matrix, intercept, response_name(endog), notes)
+    return replace(data, table=data.table.detached((), {})) if data.table.is_shared else data
+
+
+def _can_be_edited(matrix: Matrix, exog: Any) -> bool:
+    """Whether the matrix may be the user's own memory, and that is not read-only."""
+    if not isinstance(exog, np.ndarray):
+        return True
+    owner = exog
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    return (exog.flags.writeable or owner.flags.writeable) and np.may_share_memory(matrix, exog)
 
 
 def read_arrays(

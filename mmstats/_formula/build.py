@@ -14,6 +14,7 @@ from mmstats._formula.data import ModelData
 from mmstats._formula.frame import ModelFrame
 from mmstats._formula.layout import Factor
 from mmstats._formula.matrix import check_size, design_matrix
+from mmstats._formula.other_rows import FittedRows
 from mmstats._formula.outcomes import outcome_fields, outcome_spec
 from mmstats._formula.parse import RESPONSE, Formula
 from mmstats._formula.quoting import quote
@@ -22,6 +23,7 @@ from mmstats._formula.spec import FormulaSpec
 from mmstats._formula.survey import Survey
 from mmstats._formula.table import Table
 from mmstats._messages import warn
+from mmstats._typing import Array
 from mmstats.errors import DataWarning, FormulaError
 
 _ONE_NUMBER = Factor()
@@ -55,13 +57,35 @@ def from_formula(
     reader = Reader(
         formula, table, response=response, rows=rows, missing=missing, namespace=namespace
     )
+    reader.scope.fitting = True
     reader.learn(lambda: reader.study(table))
     frame = reader.read(table)
-    spec, notes = design(reader, Survey.of(frame, response), drop_cols, absorb_intercept)
+    reader.scope.fitting = False
+    fitted = FittedRows.of(reader.scope, reader.formula.predictors.values(), table, frame.usable)
+    survey = Survey.of(frame, response)
+    spec, notes = design(reader, survey, drop_cols, absorb_intercept, fitted=fitted)
     built = assemble(spec, frame, notes)
+    if table.is_shared:
+        built = replace(built, table=built.table.detached(reader.columns, _held(spec, built)))
+    if reader.formula.dot:
+        found = (built.warn_if_in_dot(value, name) for name, value in reader.rows.items())
+        built = replace(built, notes=notes + sum(found, ()))
     if built.intercept is None and not absorb_intercept:
         return replace(built, intercept=column_of_ones(built.X))
     return built
+
+
+def _held(spec: FormulaSpec, data: ModelData) -> dict[str, Array]:
+    """The data's columns of which the model's own arrays are copies, if they are floats."""
+    held = {column: data.rows[name] for name, column in spec.row_columns.items()}
+    held = {column: values for column, values in held.items() if values.dtype == float}
+    for key, term in spec.formula.variables.items():
+        if term.column and key == RESPONSE and data.classes is None:
+            held[term.column] = data.y
+        elif term.column and key.role == "factor" and isinstance(data.X, np.ndarray):
+            for position in data.terms.get(term.label, ()):
+                held[term.column] = data.X[:, position]
+    return held
 
 
 def design(
@@ -70,6 +94,7 @@ def design(
     drop_cols: Iterable[str] | None = None,
     absorb_intercept: bool = False,
     rows_held: int | None = None,
+    fitted: FittedRows | None = None,
 ) -> tuple[FormulaSpec, tuple[str, ...]]:
     """Check the survey of all the rows, and fix the coding. Returns it with the summary's notes.
 
@@ -88,6 +113,7 @@ def design(
         formula=reader.formula,
         scope=reader.scope,
         factors=factors,
+        fitted=fitted or FittedRows(),
         shape_options=tuple(
             _checked_options(shape.label, **options)
             for shape, options in zip(reader.formula.shapes, reader.shape_options, strict=True)

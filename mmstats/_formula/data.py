@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -9,11 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mmstats._formula.arithmetic import single_type
 from mmstats._formula.frame import read_per_row
+from mmstats._formula.parse import parse
+from mmstats._formula.quoting import as_typed, quote
 from mmstats._formula.table import Table
+from mmstats._formula.text import blank_problem, rounded_problem
 from mmstats._formula.variables import Labels
+from mmstats._messages import warn
 from mmstats._typing import Array, Matrix
-from mmstats.errors import DataError
+from mmstats.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
     from mmstats._formula.spec import DesignSpec
@@ -73,9 +79,67 @@ class ModelData:
                 f"{label} is {state} in {self.table.rows_named(bad)}, which the model uses. "
                 "Fill the values in, or drop those rows before building the model."
             )
-        if isinstance(variable, Labels):
-            return (np.cumsum(variable.counts() > 0) - 1)[variable.codes]
-        return variable.astype(float)
+        if not isinstance(variable, Labels):
+            return variable.astype(float)
+        self.warn_if_in_dot(value, name)
+        used = variable.counts() > 0
+        if not used.any():
+            return variable.codes
+        # Sorted labels have a blank first, and the longest number at an end.
+        levels = variable.levels
+        ends = [levels[code] for code in np.flatnonzero(used)[[0, -1]]]
+        if variable.declared:
+            ends = list(itertools.compress(levels, used))
+        if problem := blank_problem(name, ends) or rounded_problem(name, ends):
+            warn(problem, DataWarning)
+        return (np.cumsum(used) - 1)[variable.codes]
+
+    def warn_if_in_dot(self, value: Any, name: str) -> tuple[str, ...]:
+        """Warn if the column behind the argument ``name`` became a predictor through '.'."""
+        formula = getattr(self.spec, "formula", None)
+        if formula is None or not formula.dot:
+            return ()
+        named = value if isinstance(value, str) else getattr(value, "name", None)
+        swept = set(formula.terms) - set(parse(formula.text).terms)
+        among = formula.dot if named is None else tuple({str(named)} & set(formula.dot))
+        columns = among if isinstance(value, str) else self._columns_like(value, name, among)
+        return tuple(
+            warn(
+                f"'.' took in the column {column!r} as a predictor, and it also serves as {name}. "
+                f"Write '. - {as_typed(column)}' to leave it out, or '. + {as_typed(column)}' to "
+                "keep it.",
+                DataWarning,
+            )
+            for column in columns
+            if (quote(column),) in swept
+        )
+
+    def _columns_like(self, value: Any, name: str, among: tuple[str, ...]) -> list[str]:
+        if not isinstance(self.table, Table):  # On Dask the name must do.
+            return list(among)
+        if np.ndim(value) != 1 or len(value) < len(self.table):
+            return []
+        given = np.asarray(self.table.align(value, name))
+        # The design's first row rules out nearly all of a wide table at once.
+        row = self.X[:1] if isinstance(self.X, np.ndarray) else self.X[:1].toarray()
+        first = dict(zip(self.columns, row[0].tolist(), strict=True))
+        near = (column for column in among if column not in first or first[column] in given[:1])
+        return [
+            c for c in near if pd.Series(given).equals(pd.Series(np.asarray(self.table.column(c))))
+        ]
+
+    def single_columns(self) -> list[int]:
+        """The design's columns that each measure a float32 variable of their own."""
+        formula = getattr(self.spec, "formula", None)
+        if formula is None or not isinstance(self.table, Table):
+            return []
+        single = {
+            position
+            for term in formula.predictors.values()
+            if any(n in self.table and single_type(self.table.column(n)) for n in term.names)
+            for position in self.terms.get(term.label, ())
+        }
+        return sorted(single.intersection(self.spec.primary_columns(len(self.columns))))
 
     def variables(self) -> pd.DataFrame:
         """The data's columns that the formula uses, on the kept rows."""

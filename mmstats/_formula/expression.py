@@ -15,6 +15,14 @@ from mmstats.errors import FormulaError
 FUNCTION = "_mmstats_function_"
 # Every call passes through this hook, which gives stateful transforms their state.
 HOOK = "_mmstats_hook_"
+# Sums and products pass through this one, which keeps booleans and integers from overflowing.
+OPERATE = "_mmstats_operate_"
+# In a comparison a name has this prefix, under which a float32 column keeps its type.
+COMPARED = "_mmstats_compared_"
+
+_OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Pow: "pow", ast.LShift: "lshift"}
+_LOOPS = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_COMPARISONS = re.compile(r"between|eq|ne|[lg][te]|(not_)?equal|(less|greater)(_equal)?")
 
 _MISSING_AWARE = re.compile(
     r"na$|nan|null|fill|shift|interpolate|combine_first|fm(ax|in)|transform"
@@ -36,19 +44,30 @@ class Expression:
         The names used as values: columns, or the caller's variables.
     functions : tuple of str
         The name in each call, dotted where it is an attribute.
+    attributes, syntax : set
+        The name of each attribute, and the class of each node of the syntax tree.
+    repeated_calls : set of int
+        The numbers of the calls that stand in a loop or a lambda.
     """
 
     def __init__(self, code: str) -> None:
         self.code, self.label = code, unquote(code)
         self.column: str | None = None
         self.functions: tuple[str, ...] = ()
-        self.multiplies = self.handles_missing = self.is_categorical = False
+        self.multiplies = self.handles_missing = self.is_categorical = self.compares_text = False
+        self.attributes: set[str] = set()
+        self.syntax: set[type] = set()
         if code.isidentifier() and (is_plain(code) or self.label != code):
             self.column = self.label
             self.names: tuple[str, ...] = (self.label,)
             return
-        rewriter = _Rewriter()
-        self._rewritten = ast.fix_missing_locations(rewriter.visit(self.tree()))
+        rewriter, tree = _Rewriter(), self.tree()
+        self.syntax = set(map(type, ast.walk(tree)))
+        texts = [n.value for n in ast.walk(tree) if isinstance(getattr(n, "value", 0), str)]  # type: ignore[attr-defined]
+        compares = ast.Compare in self.syntax or "isin(" in code or ".str." in code
+        self.compares_text = compares and bool(texts) and all(texts)
+        self._rewritten = ast.fix_missing_locations(rewriter.visit(tree))
+        self.attributes, self.repeated_calls = rewriter.attributes, rewriter.repeated_calls
         self.names = tuple(name for name in rewriter.names if name not in rewriter.bound)
         self.functions = tuple(rewriter.functions)
         self.multiplies = rewriter.multiplies
@@ -98,6 +117,11 @@ def dotted_name(node: ast.AST) -> str | None:
     return node.id if isinstance(node, ast.Name) else None
 
 
+def _compares(node: ast.AST) -> bool:
+    method = getattr(node.func, "attr", "") if isinstance(node, ast.Call) else ""
+    return isinstance(node, ast.Compare) or _COMPARISONS.fullmatch(method) is not None
+
+
 class _Rewriter(ast.NodeTransformer):
     """Collects the names in use, and routes calls through `FUNCTION` and `HOOK`."""
 
@@ -107,11 +131,24 @@ class _Rewriter(ast.NodeTransformer):
         self.attributes: set[str] = set()
         self.bound: set[str] = set()
         self.multiplies = False
+        self.repeated_calls: set[int] = set()
         self._calls = 0
+        self._path: list[ast.AST] = []
+
+    def visit(self, node: ast.AST) -> Any:
+        self._path.append(node)
+        rewritten = super().visit(node)
+        self._path.pop()
+        return rewritten
+
+    def _in_loop(self) -> bool:
+        return any(isinstance(node, _LOOPS) for node in self._path)
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         if isinstance(node.ctx, ast.Load):
             self.names[unquote(node.id)] = None
+            if any(map(_compares, self._path)) and not (self._in_loop() or node.id in self.bound):
+                return ast.Name(COMPARED + quote(unquote(node.id)), ast.Load())
         else:
             self.bound.add(node.id)
         return node
@@ -122,7 +159,14 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.multiplies |= isinstance(node.op, ast.Pow | ast.Mult)
-        return self.generic_visit(node)
+        self.generic_visit(node)
+        outer = next(n for n in self._path[::-1] if not isinstance(getattr(n, "op", 0), ast.Add))
+        # Under &, | or ~ a sum of conditions can only mean "or".
+        logical = isinstance(getattr(outer, "op", 0), ast.BitAnd | ast.BitOr | ast.Invert)
+        if logical or type(node.op) not in _OPERATORS:
+            return node
+        arguments = [ast.Constant(_OPERATORS[type(node.op)]), node.left, node.right]
+        return ast.Call(ast.Name(OPERATE, ast.Load()), arguments, [])
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         self.attributes.add(node.attr)
@@ -143,6 +187,8 @@ class _Rewriter(ast.NodeTransformer):
         else:
             function = self.visit(node.func)
         self._calls += 1
+        if self._in_loop():
+            self.repeated_calls.add(self._calls)
         hooked = ast.Call(ast.Name(HOOK, ast.Load()), [ast.Constant(self._calls), function], [])
         arguments = [self.visit(argument) for argument in node.args]
         return ast.Call(hooked, arguments, [self.visit(keyword) for keyword in node.keywords])

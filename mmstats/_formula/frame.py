@@ -34,6 +34,7 @@ class ModelFrame:
         self.n_missing = self.n_zero_weight = 0
         self.missing_counts: dict[str, int] = {}
         self.undefined_counts: dict[str, int] = {}
+        self.blank_columns: set[str] = set()  # Those in expressions that hold "".
         self._refuse_missing = refuse_missing
         self._infinite: list[tuple[str, Array]] = []
 

@@ -15,10 +15,11 @@ from patsy import PatsyError, Treatment
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
-from mmstats._formula.limits import MAX_CATEGORICAL_INTERACTION
+from mmstats._formula.limits import MAX_CATEGORICAL_INTERACTION, check_memory, too_wide
 from mmstats._formula.parse import Formula, Key
 from mmstats._formula.survey import Tally
 from mmstats._formula.terms import Term
+from mmstats._formula.variables import same_in_float32
 from mmstats._messages import did_you_mean, listed
 from mmstats._typing import Array
 from mmstats.errors import DataError, FormulaError
@@ -48,6 +49,9 @@ class Factor:
         if type(contrast) is Treatment:
             # Kept as one position, since Patsy's matrix has a cell for each pair of levels.
             return cls(levels=levels, reference=_reference(name, contrast.reference, tally))
+        # Two square matrices of contrasts, then a design and Gram matrices that are no smaller.
+        shape = int(tally.counts.sum()), len(levels)
+        check_memory(6 * 8 * len(levels) ** 2, shape, too_wide(name.strip("'\""), len(levels) - 1))
         try:
             coded = [code_contrast_matrix(full, list(levels), contrast) for full in (False, True)]
         except (PatsyError, AttributeError, TypeError, IndexError, ValueError) as error:
@@ -68,8 +72,8 @@ def _reference(name: str, level: Any, tally: Tally) -> int:
     used = tally.used
     if level is None:
         return 0
-    if level in used:
-        return used.index(level)
+    if (known := level if level in used else same_in_float32(level, used)) in used:
+        return used.index(known)
     if level not in tally.levels and isinstance(level, int) and -len(used) <= level < len(used):
         return level % len(used)
     raise FormulaError(

@@ -34,6 +34,13 @@ def check_memory(needed: int, shape: tuple[int, int], culprit: str) -> None:
         )
 
 
+def too_wide(term: str, width: int) -> str:
+    return (
+        f"The term {term} alone has {width:,} columns: "
+        "merge its levels, treat it as a number, or leave it out."
+    )
+
+
 def available_bytes() -> int:
     """The least of free memory, the container's limit and the process's address space."""
     bounds = [2**40]
@@ -49,5 +56,8 @@ def available_bytes() -> int:
     if sys.platform != "win32":
         import resource
 
-        bounds.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        limit, used = resource.getrlimit(resource.RLIMIT_AS)[0], 0
+        with contextlib.suppress(OSError):
+            used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        bounds.append(max(limit - used, 1) if limit > 0 else limit)
     return min(bound for bound in bounds if bound > 0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mmstats._formula.frame import ModelFrame, row_spans
 from mmstats._formula.layout import Block, Layout, Part
-from mmstats._formula.limits import check_memory
+from mmstats._formula.limits import check_memory, too_wide
 from mmstats._typing import Array, Matrix
 from mmstats.errors import DataError
 
@@ -35,12 +35,12 @@ def check_size(layout: Layout, n_rows: int, rows_held: int | None = None) -> Non
         return
     design = 24 * held * layout.filled if is_mostly_zero(layout, held) else 8 * held * width
     needed = design + 3 * 8 * width * min(n_rows, width) + _BYTES_A_NAME * width
+    # A contrast's columns are gathered apart, before they enter the design.
+    coded = (p.width for block in layout.blocks for p in block.parts if p.factor.contrasts)
+    needed = max(needed, design + 8 * held * max(coded, default=0))
     widest = max(layout.blocks, key=lambda block: block.width)
     if 2 * widest.width > width or widest.width > _SPARSE_MIN_COLUMNS:
-        culprit = (
-            f"The term {widest.term} alone has {widest.width:,} columns: "
-            "merge its levels, treat it as a number, or leave it out."
-        )
+        culprit = too_wide(widest.term, widest.width)
     else:
         culprit = "Use fewer terms or rows, or pass a Dask DataFrame."
     check_memory(needed, (n_rows, width), culprit)

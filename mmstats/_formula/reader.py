@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from mmstats._formula.stateful import StillLearning
 from mmstats._formula.table import Table
 from mmstats._formula.variables import Labels, missing_rows
 from mmstats._messages import choose
+from mmstats._typing import Array
 from mmstats.errors import DataError, FormulaError
 
 _ROLE_KINDS: dict[str, Kind] = {
@@ -81,7 +83,8 @@ class Reader:
     def _with_dot(self, formula: Formula, table: Table) -> Formula:
         if not formula.has_dot:
             return formula
-        taken = {value for value in self.rows.values() if isinstance(value, str)}
+        given = (v if isinstance(v, list | tuple) else [v] for v in self.rows.values())
+        taken = {name for names in given for name in names[:100] if isinstance(name, str)}
         for key, term in formula.variables.items():
             if key.role != "factor":
                 taken.update(term.names)
@@ -121,7 +124,14 @@ class Reader:
         frame = self._read_stateless(Table.of(data))
         if self.stateful:
             add_terms(frame, self.scope, self.stateful, self.kinds)
-        return frame.close()
+        frame.close()
+        # A comparison hides a blank, which no level then shows.
+        for term in self.formula.variables.values():
+            if term.compares_text:
+                for name in self.scope.columns_of(term):
+                    if _has_blank(frame.table.column(name), frame.usable):
+                        frame.blank_columns.add(name)
+        return frame
 
     def _read_stateless(self, table: Table) -> ModelFrame:
         frame = ModelFrame(table, self.refuse_missing)
@@ -132,6 +142,13 @@ class Reader:
         add_terms(frame, self.scope, terms, self.kinds)
         frame.add_row_arguments(self.rows)
         return frame
+
+
+def _has_blank(column: Any, usable: Array | None) -> bool:
+    if column.ndim == 2 or column.dtype.kind not in "OU":
+        return False
+    values = column.array if usable is None else column.array[usable]
+    return any(isinstance(level, str) and not level for level in values.unique())
 
 
 def refuses_missing(missing: str) -> bool:
@@ -188,6 +205,8 @@ def select_rows(table: Table, subset: Any, namespace: Mapping[str, Any] | None) 
     condition = expression(to_python(subset))
     scope = Scope.bind([condition], table, namespace)
     chosen = table.align(scope.evaluate(condition, table), "subset")
+    if ast.Add in condition.syntax and ast.Compare in condition.syntax and chosen.dtype.kind == "i":
+        chosen = chosen > 0  # A sum of conditions asks for any of them.
     gaps = scope.inherited_missing(condition, table)
     return table.subset(chosen if gaps is None else chosen & ~gaps)
 

@@ -2,32 +2,45 @@
 
 from __future__ import annotations
 
+import ast
+import contextlib
 import pickle
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from mmstats._formula import names
-from mmstats._formula.expression import FUNCTION, HOOK, Expression
+from mmstats._formula import arithmetic, names
+from mmstats._formula.expression import COMPARED, FUNCTION, HOOK, OPERATE, Expression
 from mmstats._formula.quoting import quote
 from mmstats._formula.stateful import MARK, Transform
-from mmstats._formula.table import Table, is_sequence
+from mmstats._formula.table import Table, is_sequence, snapshot
 from mmstats._formula.variables import (
     Labels,
     Variable,
     as_labels,
     as_numbers,
     as_variable,
+    decoded,
     for_arithmetic,
 )
 from mmstats._typing import Array
 from mmstats.errors import DataError, FormulaError
 
 Kind = Literal["any", "numeric", "labels"]
+
+SUMMARIES = {
+    *("mean", "median", "std", "var", "min", "max", "sum", "mode", "unique", "value_counts"),
+    *("quantile", "percentile", "nanquantile", "nanpercentile"),
+    *("nanmean", "nanmedian", "nanstd", "nanmin", "nanmax"),
+}
+_ELEMENTWISE = {"where", "select", "clip", "round", "abs"}
+_ROUNDING = {"floor", "ceil", "trunc", "rint", "sign", "heaviside", "mod", "floor_divide"}
+_ORDERING = {ast.Lt, ast.LtE, ast.Gt, ast.GtE, "lt", "le", "gt", "ge", "between", "cat"}
 
 
 @dataclass
@@ -43,6 +56,11 @@ class Scope:
     transforms: dict[tuple[str, int], Transform] = field(default_factory=dict)
     # The caller's names that a saved formula uses and that were not given when it was loaded.
     external: tuple[str, ...] = ()
+    # What calls such as x.mean() gave in the fit, kept while ``fitting`` and given again after.
+    summaries: dict[tuple[str, int], Any] = field(default_factory=dict)
+    # The fitted categories of the columns in expressions, and whether they are ordered.
+    categories: dict[str, tuple[tuple[Any, ...], bool]] = field(default_factory=dict)
+    fitting: bool = False
 
     @classmethod
     def bind(
@@ -63,7 +81,7 @@ class Scope:
                     raise names.unknown_function(name, term)
             for name in others:
                 if name in namespace and (term.column is None or is_sequence(namespace[name])):
-                    scope.values[name] = namespace[name]
+                    scope.values[name] = snapshot(namespace[name])
                 elif term.column is not None or not names.is_builtin(name):
                     raise names.unknown_name(name, term, table.names)
         return scope
@@ -93,6 +111,25 @@ class Scope:
                 owner = getattr(owner, attribute, None)
             count += hasattr(owner, MARK)
         return count
+
+    def columns_of(self, term: Expression) -> list[str]:
+        return [name for name in term.names if name in self.columns]
+
+    def is_elementwise(self, term: Expression) -> bool:
+        """Whether the term's text alone shows that each row's value comes from that row."""
+        if term.column is not None:
+            return True
+        for name in term.functions:
+            if name.startswith("np."):
+                if name[3:] not in _ELEMENTWISE and not _is_ufunc(getattr(np, name[3:], None)):
+                    return False
+            elif name in self.functions:
+                if not (hasattr(own := self.functions[name], MARK) or _is_ufunc(own)):
+                    return False
+            elif name not in names.BUILTINS and name != "abs":
+                return False
+        plain = all(f"np.{name}" in term.functions for name in term.attributes)
+        return plain and term.syntax.isdisjoint((ast.Subscript, ast.MatMult, ast.comprehension))
 
     def _passes_missing_on(self, term: Expression) -> bool:
         own = (self.functions[name] for name in term.functions if name in self.functions)
@@ -141,39 +178,119 @@ class Scope:
     def evaluate(self, term: Expression, table: Table, usable: Array | None = None) -> Any:
         """The term's value as Python computes it. ``usable`` may count each row's repeats."""
         if term.column is not None:
-            return self._value(term.column, term, table)
+            return self._value(term.column, term, table)[0]
+        values = {name: self._value(name, term, table) for name in term.names}
+        value = self._run(term, table, usable, values, self.fitting)
+        if all(wide is own for wide, own in values.values()) or not self._may_step(term):
+            return value
+        # A step that the text does not show, as in the caller's function, falls as in pandas.
+        with contextlib.suppress(ValueError, TypeError):
+            values = {name: self._value(name, term, table)[1:] * 2 for name in term.names}
+            narrow = self._run(term, table, usable, values, False)
+            if isinstance(value, names.Categorical):
+                return value._replace(data=self._stepped(term, narrow.data, value.data))
+            return self._stepped(term, narrow, value)
+        return value
 
+    def _may_step(self, term: Expression) -> bool:
+        rounds = term.attributes & _ROUNDING or term.syntax & {ast.FloorDiv, ast.Mod}
+        return bool(rounds or not self.is_elementwise(term)) and not self.stateful_calls(term)
+
+    def _calls_own(self, term: Expression) -> bool:
+        return ast.Lambda in term.syntax or not self.functions.keys().isdisjoint(term.functions)
+
+    def _stepped(self, term: Expression, narrow: Any, wide: Any) -> Any:
+        # Labels that pandas spells from the numbers keep the spelling of float64.
+        numeric = getattr(getattr(wide, "dtype", None), "kind", "O") in "fiub"
+        return arithmetic.with_steps_of(narrow, wide) if numeric or self._calls_own(term) else wide
+
+    def _run(
+        self,
+        term: Expression,
+        table: Table,
+        usable: Array | None,
+        values: Mapping[str, tuple[Any, ...]],
+        fitting: bool,
+    ) -> Any:
         def hook(number: int, function: Any) -> Any:
             if function is names.BUILTINS["Q"]:
                 return lambda name: table.column(str(name))
-            if not hasattr(function, MARK):
+            key = term.code, number
+            if number in term.repeated_calls and not hasattr(function, MARK):
                 return function
-            key, kind = (term.code, number), getattr(function, MARK)
+            if not hasattr(function, MARK):
+                return partial(self._call, key, function, len(table) if fitting else None)
+            kind = getattr(function, MARK)
             if key not in self.transforms:
                 self.transforms[key] = Transform(vars(kind()), learner=kind)
             rows = np.ones(len(table), bool) if usable is None else usable
             return self.transforms[key].on_rows(key, kind, table.index, rows)
 
-        variables = {quote(name): self._value(name, term, table) for name in term.names}
+        variables = {HOOK: hook, OPERATE: arithmetic.operate}
+        for name, (wide, own) in values.items():
+            variables[quote(name)], variables[COMPARED + quote(name)] = wide, own
         variables |= {
             FUNCTION + name: self.function(name) for name in term.functions if "." not in name
         }
         try:
-            return eval(term.compiled, {**variables, HOOK: hook})
+            return eval(term.compiled, variables)
         except (DataError, FormulaError, MemoryError):
             raise
         except Exception as error:
             raise self._explain(error, term, table) from error
 
-    def _value(self, name: str, term: Expression, table: Table) -> Any:
+    def _call(
+        self, key: tuple[str, int], function: Any, n_fitted: int | None, /, *args: Any, **named: Any
+    ) -> Any:
+        """One call in a term. If it sums the fitted rows up, other rows get the same value."""
+        cuts = (function is pd.cut or function is pd.qcut) and "retbins" not in named
+        if n_fitted is None and key in self.summaries:
+            return _cut(function, self.summaries[key], args, named) if cuts else self.summaries[key]
+        if n_fitted is not None and cuts and len(args) <= 3:
+            value, edges = function(*args, **named, retbins=True)
+            if function is pd.qcut or np.ndim(args[1] if args[1:] else named["bins"]) == 0:
+                self.summaries[key] = edges
+            return value
+        value = arithmetic.call(function, *args, **named)
+        if n_fitted is not None and _is_summary(getattr(function, "__name__", ""), value, n_fitted):
+            self.summaries[key] = value
+        return value
+
+    def _value(self, name: str, term: Expression, table: Table) -> tuple[Any, Any]:
+        """What a name means in arithmetic, and in a comparison: these differ for float32."""
         if name not in self.columns:
-            return self.values[name] if name in self.values else names.builtin(name)
+            return (self.values[name] if name in self.values else names.builtin(name),) * 2
         # A copy, since a function in the formula may write to its argument.
-        column = table.column(name).copy()
+        column = self._as_fitted(name, term, decoded(table.column(name)).copy())
         if term.is_categorical and term.functions[1:] in ((), ("Treatment",)):
-            return column
+            return column, column
         as_float = term.multiplies and not term.is_categorical
-        return for_arithmetic(column, as_float, self._passes_missing_on(term))
+        wide = for_arithmetic(column, as_float, self._passes_missing_on(term))
+        single = arithmetic.single_type(column)
+        return wide, wide if single is None or column.ndim == 2 else wide.astype(single)
+
+    def _as_fitted(self, name: str, term: Expression, column: Any) -> Any:
+        """The column with the categories that it had in the fit, where their order may count."""
+        dtype = getattr(column, "dtype", None)
+        orders = not _ORDERING.isdisjoint({*term.syntax, *term.attributes})
+        if (
+            self.fitting
+            and isinstance(dtype, pd.CategoricalDtype)
+            and (orders or (dtype.ordered and not term.is_categorical) or self._calls_own(term))
+        ):
+            self.categories[name] = tuple(dtype.categories.tolist()), bool(dtype.ordered)
+        if self.fitting or name not in self.categories:
+            return column
+        levels, ordered = self.categories[name]
+        try:
+            codes = as_labels(column, repr(name)).codes_in(levels, repr(name))
+        except DataError:
+            index = pd.Index(levels)
+            by_value = index.dtype.kind in "fiu" and index.is_monotonic_increasing
+            if "cat" in term.attributes or (orders and not by_value):
+                raise
+            return column
+        return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels), ordered), column.index)
 
     def _explain(self, error: Exception, term: Expression, table: Table) -> ValueError:
         """Blame a column of text or dates if there is one, as Python's own words would not."""
@@ -197,6 +314,24 @@ class Scope:
             return FormulaError(f"Write the column {term.label!r} in backticks: `{term.label}`.")
         reason = getattr(error, "message", error)
         return FormulaError(f"Cannot compute {term.label}: {reason} ({type(error).__name__}).")
+
+
+def _is_ufunc(function: Any) -> bool:
+    return isinstance(function, np.ufunc) and not function.signature
+
+
+def _is_summary(name: str, value: Any, n_rows: int) -> bool:
+    if pd.api.types.is_scalar(value):
+        return name not in ("len", "size")  # These shape the new rows' arrays.
+    return name in SUMMARIES and n_rows not in getattr(value, "shape", (n_rows,))
+
+
+def _cut(function: Any, edges: Any, args: tuple[Any, ...], named: dict[str, Any]) -> Any:
+    """``pd.cut`` or ``pd.qcut`` at the fitted edges."""
+    by_rank = function is pd.qcut
+    named = dict(zip(("x", "bins", "labels" if by_rank else "right"), args, strict=False)) | named
+    named.pop("q", None)
+    return pd.cut(**named | {"bins": edges} | ({"include_lowest": True} if by_rank else {}))
 
 
 def convert(column: Any, name: str, kind: Kind, mend: str = "") -> Variable:

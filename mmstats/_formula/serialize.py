@@ -14,6 +14,7 @@ import pandas as pd
 from mmstats._formula.allowed import MODULES, AllowList
 from mmstats._formula.arrays import ArraySpec
 from mmstats._formula.layout import Contrast, Factor
+from mmstats._formula.other_rows import FittedRows
 from mmstats._formula.parse import Formula, Key, parse
 from mmstats._formula.plain import PlainCodec
 from mmstats._formula.scope import Scope
@@ -51,7 +52,13 @@ def spec_from_json(saved: Mapping[str, Any], namespace: Mapping[str, Any]) -> De
     scope, refusal = _checked_scope(formula, fields, namespace)
     own = {name: fields[name] for name in _AS_THEY_ARE}
     return FormulaSpec(
-        **common, **own, formula=formula, scope=scope, factors=factors, refusal=refusal
+        **common,
+        **own,
+        formula=formula,
+        scope=scope,
+        factors=factors,
+        refusal=refusal,
+        fitted=FittedRows(verdicts=dict(fields["verdicts"]) if "verdicts" in fields else None),
     )
 
 
@@ -90,7 +97,24 @@ def _scope_fields(spec: FormulaSpec) -> dict[str, Any]:
         "imports": imports,
         "external": external,
         "transforms": states,
+        "categories": {name: kept for name, kept in scope.categories.items() if _can_encode(kept)},
+        **_row_fields(spec),
     }
+
+
+def _row_fields(spec: FormulaSpec) -> dict[str, Any]:
+    """What stands in for the fitted rows, for the terms that depend on them."""
+    scope, fitted = spec.scope, spec.fitted
+    if fitted.verdicts is None:
+        return {}
+    lost = {code for (code, _), value in scope.summaries.items() if not _can_encode(value)}
+    verdicts = {
+        term.code: fitted.verdicts.get(term.code) or fitted.fingerprint(scope, term)
+        for term in spec.formula.predictors.values()
+        if fitted.depends(scope, term) or term.code in lost
+    }
+    summaries = {key: value for key, value in scope.summaries.items() if key[0] not in lost}
+    return {"verdicts": verdicts, "summaries": summaries}
 
 
 def _is_constant(value: Any) -> bool:
@@ -130,6 +154,9 @@ def _checked_scope(
     scope.functions = {name: value for name, value in given.items() if callable(value)}
     scope.external = tuple(name for name in external if name not in scope.values)
     scope.transforms = {key: Transform(dict(state)) for key, state in fields["transforms"].items()}
+    scope.summaries = dict(fields.get("summaries", {}))
+    for name, (levels, ordered) in fields.get("categories", {}).items():
+        scope.categories[name] = tuple(levels), bool(ordered)
     # A name has one meaning, so that the allow-list judges the object that will be used.
     modules = {
         name: module for name, module in modules.items() if name == "np" or name not in given

@@ -1,4 +1,4 @@
-"""The recipe that turns new rows into a design. It holds none of the fitted rows."""
+"""The recipe that turns new rows into a design. It seldom needs the fitted rows."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from mmstats._formula.data import ModelData, NewRows, ShapeTerm
 from mmstats._formula.frame import ModelFrame
 from mmstats._formula.layout import Factor, Layout, layout_of
 from mmstats._formula.matrix import check_size, design_matrix
+from mmstats._formula.other_rows import FittedRows
 from mmstats._formula.parse import Formula, Key
 from mmstats._formula.reader import add_terms, drop_inherited_missing
 from mmstats._formula.scope import Kind, Scope
@@ -81,6 +82,7 @@ class FormulaSpec(DesignSpec):
     drop_cols: tuple[str, ...] = ()
     # Why a recipe read from a file may not be evaluated, if it may not.
     refusal: str | None = field(default=None, repr=False)
+    fitted: FittedRows = field(default_factory=FittedRows, repr=False)
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -157,7 +159,11 @@ class FormulaSpec(DesignSpec):
         }
         frame = ModelFrame(table)
         drop_inherited_missing(frame, self.scope, terms)
-        add_terms(frame, self.scope, terms, kinds)
+        apart = [k for k, t in terms.items() if len(table) and self.fitted.depends(self.scope, t)]
+        for key in apart:
+            value = self.fitted.variable(self.scope, terms[key], table, kinds[key], frame.usable)
+            frame.add({key: value}, {key: repr(terms[key].label)})
+        add_terms(frame, self.scope, {k: t for k, t in terms.items() if k not in apart}, kinds)
         frame.close()
         for key, variable in frame.variables.items() if frame.n_rows else ():
             expected = self.factors[key].width

@@ -55,6 +55,7 @@ class Survey:
     landmarks: tuple[float, ...] = ()
     missing_counts: dict[str, int] = field(default_factory=dict)
     undefined_counts: dict[str, int] = field(default_factory=dict)
+    blank_columns: set[str] = field(default_factory=set)
 
     @classmethod
     def of(cls, frame: ModelFrame, response: str) -> Survey:
@@ -63,6 +64,7 @@ class Survey:
             frame.missing_counts,
             frame.undefined_counts,
         )
+        survey.blank_columns = frame.blank_columns
         # Without rows a column's type says nothing: one of None alone looks numeric.
         for key, variable in frame.variables.items() if survey.n_rows else ():
             if isinstance(variable, Labels):
@@ -82,6 +84,7 @@ class Survey:
             total.n_missing += part.n_missing
             total.n_zero_weight += part.n_zero_weight
             total.names |= part.names
+            total.blank_columns |= part.blank_columns
             total.widths |= part.widths
             for key, tally in part.tallies.items():
                 total.tallies[key] = total.tallies[key] + tally if key in total.tallies else tally
@@ -104,6 +107,7 @@ class Survey:
             "value is not. Those rows were dropped."
             for label, count in self.undefined_counts.items()
         ]
+        problems += [str(text.blank_problem(repr(n), [""])) for n in sorted(self.blank_columns)]
         for key, tally in self.tallies.items():
             problems += _label_problems(self.names[key], key, tally)
         return [warn(problem, DataWarning) for problem in problems]
@@ -135,8 +139,11 @@ def _added(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
 
 def _label_problems(name: str, key: Key, tally: Tally) -> list[str]:
     used = tally.used
-    problems = [text.near_duplicates_problem(name, used)]
-    if key == RESPONSE and len(used) > 2 and any(isinstance(level, str) for level in used):
+    problems = [text.near_duplicates_problem(name, used), text.blank_problem(name, used)]
+    if key.role == "factor" and tally.declared and not tally.intended:
+        problems.append(text.labelled_number_problem(name, tally.levels))
+        doubtful = False
+    elif key == RESPONSE and len(used) > 2 and any(isinstance(level, str) for level in used):
         # Classes named by numerals are common; a measurement read as text is a mistake.
         doubtful = len(used) > 20 and not tally.declared
     else:

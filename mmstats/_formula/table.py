@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import collections
+import copy
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,15 @@ from mmstats._messages import did_you_mean, listed
 from mmstats._typing import Array
 from mmstats.errors import DataError
 
+_PANDAS_2 = pd.__version__.startswith("2.")
+# Up to this many cells, copying all the data costs next to nothing beside a fit.
+_SMALL_CELLS = 100_000
+
 
 class Table:
     """Some rows of the user's data. A column is converted only when it is asked for."""
+
+    _own: Mapping[str, Any] = {}  # Columns on these rows, out of the user's reach.
 
     def __init__(
         self, source: Any, labels: pd.Index, labelled: bool, positions: Array | None = None
@@ -61,15 +68,43 @@ class Table:
     def names(self) -> list[str]:
         return list(self._source)
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether an edit of the user's data would show here."""
+        if isinstance(self._source, pd.DataFrame):
+            return _PANDAS_2 and pd.options.mode.copy_on_write is not True
+        return isinstance(self._source, dict)
+
+    def detached(self, names: Iterable[str], held: Mapping[str, Array]) -> Table:
+        """This table with its own copy of the named columns, or of all if they are small.
+
+        ``held`` has arrays on these rows that the model owns, which serve in place of copies.
+        """
+        table, source = copy.copy(self), self._source
+        if isinstance(source, pd.DataFrame) and source.size <= _SMALL_CELLS:
+            table._source = source.copy()
+        elif len(self.names) * len(self._labels) <= _SMALL_CELLS:
+            table._source = {name: snapshot(value) for name, value in source.items()}
+        else:
+            columns = {name: self.column(name) for name in names}
+            table._own = {
+                name: held[name] if name in held and column.dtype == float else column.copy()
+                for name, column in columns.items()
+            }
+        return table
+
     def take(self, positions: Array | None) -> Table:
         if positions is None:
             return self
-        if self._positions is not None:
-            positions = self._positions[positions]
-        return Table(self._source, self._labels, self._labelled, positions)
+        among_all = positions if self._positions is None else self._positions[positions]
+        table = Table(self._source, self._labels, self._labelled, among_all)
+        table._own = {name: own.take(positions, axis=0) for name, own in self._own.items()}
+        return table
 
     def column(self, name: str) -> Any:
         """A column, or else a level of the index, on this table's rows."""
+        if name in self._own:
+            return _narrowed(self._own[name], self.index)
         if name not in self._source:
             if name in self._labels.names:
                 return pd.Series(self.index.get_level_values(name), index=self.index)
@@ -155,6 +190,13 @@ class Table:
             ) from None
 
 
+def snapshot(value: Any, shared: bool = True) -> Any:
+    """The value as it stands, whatever the user does to a container later."""
+    if shared and isinstance(value, pd.Series | pd.DataFrame):
+        return value.copy()
+    return copy.copy(value) if isinstance(value, np.ndarray | list | dict | set) else value
+
+
 def is_sequence(value: Any) -> bool:
     scalar = isinstance(value, str | bytes | Mapping | set | type) or getattr(value, "ndim", 1) == 0
     return not scalar and hasattr(value, "__len__")
@@ -167,16 +209,18 @@ def _indexable(value: Any, name: str) -> Any:
     if isinstance(value, pd.MultiIndex):
         value = value.to_flat_index()
     if isinstance(value, np.ma.MaskedArray):
-        return pd.DataFrame(value)
+        frame = pd.DataFrame(value)
+        return _unrounded(frame[0], value.tolist) if value.ndim == 1 else frame
     if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(value)
     if isinstance(value, list | tuple) and not (value and isinstance(value[0], list | np.ndarray)):
-        return pd.Series(value)  # NumPy would turn the NaN in a list of text into "nan".
+        # NumPy would turn the NaN in a list of text into "nan".
+        return _unrounded(pd.Series(value), lambda: value)
     if type(value).__module__.startswith(("polars", "pyarrow")) and np.ndim(value) == 1:
         import narwhals as nw
 
         if type(value).__module__.startswith("pyarrow"):
-            return value.to_pandas()
+            return _unrounded(value.to_pandas(), value.to_pylist)
         return _from_narwhals(nw.from_native(value, series_only=True))
     array = np.asarray(value)
     if array.ndim not in (1, 2):
@@ -232,11 +276,19 @@ def _from_narwhals(column: Any) -> pd.Series:
     import narwhals as nw
 
     if column.implementation.is_pyarrow():
-        return column.to_native().to_pandas()
+        return _unrounded(column.to_native().to_pandas(), column.to_list)
     # Polars' own to_pandas needs PyArrow, which its users may not have.
     values = column.to_numpy()
     if column.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(values, categories=list(column.dtype.categories)))
+        return pd.Series(pd.Categorical(values, list(column.dtype.categories), ordered=True))
     if column.dtype == nw.Categorical:
         return pd.Series(pd.Categorical(values))
-    return pd.Series(values, copy=False)
+    return _unrounded(pd.Series(values, copy=False), column.to_list)
+
+
+def _unrounded(column: pd.Series, items: Callable[[], Any]) -> pd.Series:
+    """The column, from its ``items`` if a null has made floats of integers too long for them."""
+    if column.dtype != float or not column.hasnans or not (np.abs(column.values) >= 2**53).any():
+        return column
+    exact = pd.Series(items(), dtype=object)
+    return exact if pd.api.types.infer_dtype(exact.dropna()) == "integer" else column

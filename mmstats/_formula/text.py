@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import numbers
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -76,6 +77,41 @@ def could_be_codes(levels: Sequence[Any]) -> bool:
     """Whether numerals are plausible as labels, like years or the grades 1, 2 and 3+."""
     whole = [_WHOLE.fullmatch(str(level)) is not None for level in levels]
     return all(whole) or (len(levels) <= 10 and 2 * sum(whole) > len(levels))
+
+
+def is_partly_labelled(levels: Sequence[Any]) -> bool:
+    """Whether numbers stand among text, as `read_stata` gives a number with some value labels."""
+    kinds = set(map(type, levels))
+    return str in kinds and any(issubclass(kind, numbers.Real) for kind in kinds - {bool})
+
+
+def labelled_number_problem(name: str, levels: Sequence[Any]) -> str:
+    return (
+        f"{name} is a categorical of numbers with the label "
+        f"{listed(level for level in levels if isinstance(level, str))} among them, and got a "
+        "dummy for each value. For a number, use read_stata(convert_categoricals=False), and set "
+        "codes for no answer to NaN. Wrap it in C() if levels are meant."
+    )
+
+
+def blank_problem(name: str, levels: Sequence[Any]) -> str | None:
+    """What to tell the user if a label is empty, as missing text is in Stata and SAS files."""
+    blanks = [level for level in levels if isinstance(level, str) and not level.strip()]
+    if not blanks:
+        return None
+    return (
+        f"{name} has the blank label {listed(blanks)}, which counts as a value of its own. If it "
+        f"means missing, use .replace({blanks[0]!r}, None); if not, give it a name."
+    )
+
+
+def rounded_problem(name: str, levels: Sequence[Any]) -> str | None:
+    if not any(isinstance(level, float) and abs(level) >= 2**53 for level in levels):
+        return None
+    return (
+        f"{name} has labels that are too long for the floats that hold them, so distinct labels "
+        "may have been merged. Read the column as text, or with dtype='Int64'."
+    )
 
 
 def _as_read(label: str) -> str:

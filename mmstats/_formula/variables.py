@@ -5,14 +5,14 @@ from __future__ import annotations
 import datetime
 import decimal
 import numbers
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from mmstats._formula.text import numerals_problem
+from mmstats._formula.text import is_partly_labelled, numerals_problem
 from mmstats._messages import did_you_mean, listed
 from mmstats._typing import Array
 from mmstats.errors import DataError
@@ -42,7 +42,8 @@ class Labels:
         if levels == self.levels:
             return self.codes
         code_of = {level: code for code, level in enumerate(levels)}
-        recoded = np.array([*(code_of.get(level, -2) for level in self.levels), -1])
+        known = (lvl if lvl in code_of else same_in_float32(lvl, code_of) for lvl in self.levels)
+        recoded = np.array([*(code_of.get(level, -2) for level in known), -1])
         codes = recoded[self.codes]
         if codes.size and codes.min() == -2:
             unseen = [self.levels[code] for code in np.unique(self.codes[codes == -2])]
@@ -56,6 +57,23 @@ class Labels:
 Variable: TypeAlias = Array | Labels
 
 
+def same_in_float32(level: Any, known: Collection[Any]) -> Any:
+    """The known level that is this one stored as a float32, or the reverse; else itself."""
+    if not isinstance(level, float) or not abs(level) < 1e38 or level.is_integer():
+        return level
+    single = np.float32(level)
+    twin = float(str(single)) if float(single) == level else float(single)
+    return twin if twin in known else level
+
+
+def decoded(column: Any) -> Any:
+    """An Arrow dictionary as a categorical, and any other column as it is."""
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, pd.ArrowDtype) and "dictionary" in str(dtype):
+        return column.array.__arrow_array__().to_pandas().set_axis(column.index)
+    return column
+
+
 def as_variable(column: Any, name: str) -> Variable:
     """Numbers if the column holds numbers, and labels if it holds text, booleans or categories."""
     values = _numbers_in(column, booleans=False)
@@ -65,7 +83,8 @@ def as_variable(column: Any, name: str) -> Variable:
         return as_numbers(column, name)
     _refuse_times(column, name)
     labels = as_labels(column, name)
-    return labels if labels.declared else replace(labels, intended=False)
+    meant = labels.declared and not is_partly_labelled(labels.levels)
+    return labels if meant else replace(labels, intended=False)
 
 
 def as_numbers(column: Any, name: str, mend: str = "") -> Array:
@@ -88,8 +107,7 @@ def as_labels(column: Any, name: str) -> Labels:
     """The column coded by its categories, or else by its sorted distinct values."""
     if column.ndim == 2:
         raise DataError(f"{name} must be one column of labels, not {column.shape[1]} columns.")
-    if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
-        column = column.array.__arrow_array__().to_pandas()
+    column = decoded(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         coded = column.array
         return Labels(coded.codes.astype(np.intp), tuple(coded.categories.tolist()), declared=True)

@@ -18,6 +18,9 @@ _MOST_INFLATION = 1e6
 # A column is redundant when the earlier ones leave less than this share of its spread.
 _COLLINEAR = 1e-9
 _ROUNDING = 8 * np.finfo(float).eps
+_SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
+# Rounding to float32 is never blamed for more than this share of a column's spread.
+_MOST_ROUNDED = 1e-3
 
 
 class Design:
@@ -99,12 +102,20 @@ class Basis:
     condition: float | None = None
 
 
-def condition(design: Design, intercept: int | None) -> tuple[Design, Basis]:
+def condition(
+    design: Design,
+    intercept: int | None,
+    single: Callable[[], list[int]] = list,
+    uncentred: Rows | None = None,
+) -> tuple[Design, Basis]:
     """A design of full rank whose Gram matrix is safe to factorize.
 
     Ordinary columns are used where they lie, with no copy: a Cholesky factor is blind to their
     units. Otherwise a QR factorization finds the redundant columns, the later of each set, and
     what is still ill-conditioned is replaced by an orthonormal basis.
+
+    Columns that hold float32 values are judged at that precision. ``single`` lists those computed
+    from such values, and ``uncentred`` has the values if the design's own have been centred.
     """
     rows = design.rows
     kept = np.arange(rows.n_columns)
@@ -122,6 +133,15 @@ def condition(design: Design, intercept: int | None) -> tuple[Design, Basis]:
         order = np.append(intercept, np.delete(kept, intercept))
     factors = rows.map(lambda block: _triangular_factor(block, centre))
     triangle = np.linalg.qr(np.vstack(factors), mode="r") / np.sqrt(design.total_weight)
+    doubles, rounded, squares = (rows if uncentred is None else uncentred).sum(_precisions)
+    narrow, rounded = doubles == 0, (doubles == 0) & (rounded > 0)
+    narrow[single()] = rounded[single()] = True
+    if rounded.any():
+        # Among themselves only: a power of a float32 column, taken in float64, is exact.
+        errors = rounded * _SINGLE_ROUNDING * np.sqrt(squares / design.total_weight)
+        among = order[narrow[order]]
+        found = among[_independent_columns(triangle[:, among], centre[among], errors[among])]
+        order = order[~narrow[order] | np.isin(order, found)]
     kept = np.sort(order[_independent_columns(triangle[:, order], centre[order])])
     if kept.size < rows.n_columns:
         rows = rows.transformed(lambda block: replace(block, X=block.X[:, kept]))
@@ -158,6 +178,20 @@ def _column_totals(block: Block) -> Array:
     return block.weigh(np.ones(len(block))) @ block.X
 
 
+def _precisions(block: Block) -> Array:
+    """For each column, on some rows: values that float32 cannot hold, and that use its last bits.
+
+    Last comes the total of the squares, as those rows estimate it.
+    """
+    part = block.take(slice(None, None, 1 + len(block) // 1000))
+    X = dense(part.X)
+    with np.errstate(over="ignore"):
+        single = X.astype(np.float32)
+        squares = part.weigh(np.ones(len(part))) @ X**2 * (len(block) / max(len(part), 1))
+    rounded = (single.view(np.uint32) & 15 > 0) & ((np.rint(X) != X) | (np.abs(X) > 2**24))
+    return np.array([(single != X).sum(axis=0), rounded.sum(axis=0), squares])
+
+
 def _triangular_factor(block: Block, centre: Array) -> Array:
     triangle = np.zeros((0, centre.size))
     step = max(8 * centre.size, 8192)
@@ -177,8 +211,11 @@ def _whitened(block: Block, centre: Array, whiten: Array) -> Array:
     return whitened
 
 
-def _independent_columns(triangle: Array, centre: Array) -> Array:
-    """Gram-Schmidt from the left, skipping each column that the kept ones explain."""
+def _independent_columns(triangle: Array, centre: Array, errors: Array | None = None) -> Array:
+    """Gram-Schmidt from the left, skipping each column that the kept ones explain.
+
+    ``errors`` is how far the stored values of each column may be from the true ones.
+    """
     spread = np.linalg.norm(triangle, axis=0)
     size = np.hypot(spread, centre)
     most = min(triangle.shape)
@@ -193,6 +230,9 @@ def _independent_columns(triangle: Array, centre: Array) -> Array:
         coefs = inverse[:rank, :rank] @ shares
         # Rounding in large columns survives into a small difference of them.
         noise = _ROUNDING * (size[position] + np.abs(coefs) @ size[kept])
+        if errors is not None:
+            stored = errors[position] + np.abs(coefs) @ errors[kept]
+            noise += min(stored, _MOST_ROUNDED * spread[position])
         if rank < most and length > _COLLINEAR * spread[position] + noise:
             basis[rank] = rest / length
             inverse[:rank, rank], inverse[rank, rank] = -coefs / length, 1 / length

@@ -245,7 +245,7 @@ class Model:
         return design, basis, centre
 
     def _condition(self, design: Design) -> tuple[Design, Basis]:
-        return condition(design, self.data.intercept)
+        return condition(design, self.data.intercept, self.data.single_columns)
 
     @cached_property
     def _aliases(self) -> Aliases | None:

@@ -80,7 +80,7 @@ class SurvivalModel(Model):
         if other is None:
             rows = rows.transformed(lambda block: replace(block, X=centred(block, used)))
             other = Design(rows, design.total_weight)
-        return condition(other, None)
+        return condition(other, None, self.data.single_columns, design.rows)
 
 
 def _centred_in_metric(design: Design, used: Array | None) -> Design | None:

@@ -107,7 +107,7 @@ def _rows_at(result: Results, rows: Rows, at: str, atexog: Any) -> Rows:
         fixed = {_position(key, columns): float(value) for key, value in atexog.items()}
         rows = rows.transformed(partial(_with_values, fixed))
     elif atexog is not None:
-        X = np.atleast_2d(np.asarray(atexog, dtype=float))
+        X = result._about.widened(np.atleast_2d(np.asarray(atexog, dtype=float)))
         if X.ndim != 2 or X.shape[1] != len(columns):
             raise ValueError(f"atexog must be a dict, or rows of all {len(columns)} columns.")
         rows = MemoryRows(Block(X, np.zeros(len(X))))

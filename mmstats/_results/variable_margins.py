@@ -9,18 +9,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mmstats._formula.arithmetic import single_type
+from mmstats._formula.expression import Expression
+from mmstats._formula.other_rows import is_lag, refusal
 from mmstats._formula.spec import FormulaSpec
+from mmstats._formula.table import Table
 from mmstats._inference.margins import Effects
 from mmstats._linalg.order import median
 from mmstats._linalg.rows import Block
-from mmstats._messages import did_you_mean, listed
+from mmstats._messages import did_you_mean, listed, warn
 from mmstats._typing import Array, Matrix
+from mmstats.errors import InferenceWarning
 
 if TYPE_CHECKING:
+    from mmstats._results.about import About
     from mmstats._results.base import Results
 
 _CHUNK = 1 << 15
 _MOST_LEVELS = 1000
+_STEP = 1e-5
 
 
 class _Comparison(NamedTuple):
@@ -40,7 +47,10 @@ def variable_effects(
     spec = result._about.spec
     if not isinstance(spec, FormulaSpec):
         raise ValueError('by="variable" needs a model made from a formula.')
-    frame, levels, skipped = _classified(spec, result.model.data.variables())
+    for term in spec.formula.predictors.values():
+        if is_lag(term) and spec.fitted.depends(spec.scope, term):
+            raise refusal(term)
+    frame, levels, skipped, notes = _classified(spec, result.model.data.variables())
     observed = frame
     if at != "overall":
         centre = median if at == "median" else lambda x, w: np.average(x, weights=w)
@@ -49,7 +59,7 @@ def variable_effects(
     frame = frame.assign(**_fixed_values(atexog, frame))
     labels, means, gradients = [], [], []
     for each in _comparisons(observed, frame, levels, skipped, method.endswith("ex")):
-        pairs = _designs(spec, frame, block, each)
+        pairs = _designs(result._about, frame, block, each)
         if at != "overall":
             pairs = iter([_averaged(pairs, each.factor[0])])
         total, gradient = map(sum, zip(*(effects.between(*pair) for pair in pairs), strict=True))
@@ -58,16 +68,19 @@ def variable_effects(
         means.append(total / weight)
         gradients.append(gradient / weight)
     if not labels:
-        raise ValueError("There are no marginal effects: no variable of the data can be moved.")
-    notes = [f"No effect is given for {listed(skipped)}: not a factor, nor used smoothly."]
-    return labels, np.array(means), np.array(gradients), notes if skipped else []
+        problem = "There are no marginal effects: no variable of the data can be moved."
+        raise ValueError(" ".join([problem, *notes]))
+    notes = [warn(note, InferenceWarning) for note in notes]
+    if skipped:
+        notes.append(f"No effect is given for {listed(skipped)}: not a factor, nor used smoothly.")
+    return labels, np.array(means), np.array(gradients), notes
 
 
 def _classified(
     spec: FormulaSpec, data: pd.DataFrame
-) -> tuple[pd.DataFrame, dict[str, list[Any]], list[str]]:
-    """The predictors, the levels of the discrete ones, and those that have no effect to take."""
-    frame, levels, skipped = data[spec.predictor_columns].copy(), {}, []
+) -> tuple[pd.DataFrame, dict[str, list[Any]], list[str], list[str]]:
+    """The predictors, the discrete ones' levels, those with no effect to take, and their steps."""
+    frame, levels, skipped, steps = data[spec.predictor_columns].copy(), {}, [], []
     for name in spec.predictor_columns:
         uses = [key for key, term in spec.formula.predictors.items() if name in term.names]
         coded = [spec.factors[key].levels is not None for key in uses]
@@ -79,12 +92,51 @@ def _classified(
         if named or (numeric and set(distinct) == {0, 1}):
             levels[name] = distinct
         elif numeric and not any(coded):
-            frame[name] = numbers.astype(float)
+            values = numbers.to_numpy(float)
+            terms = (spec.formula.predictors[key] for key in uses)
+            if step := next((t for t in terms if _steps(spec, t, frame, name, values)), None):
+                skipped.append(name)
+                steps.append(
+                    f"{step.label} is a step in {name!r}, which therefore has no derivative. For "
+                    'the change across a step from 0 to 1, use by="column" with dummy=True.'
+                )
+            else:
+                frame[name] = values
         elif not numeric and len(distinct) <= _MOST_LEVELS:
             levels[name] = distinct
         else:
             skipped.append(name)
-    return frame, levels, skipped
+    return frame, levels, skipped, steps
+
+
+def _steps(
+    spec: FormulaSpec, term: Expression, frame: pd.DataFrame, name: str, values: Array
+) -> bool:
+    """Whether the term is flat around all the values of a variable, or jumps at one of them."""
+    if term.column or spec.refusal or spec.fitted.depends(spec.scope, term):
+        return False
+
+    def at(moved: Array) -> Array:
+        table = Table.of(frame[spec.scope.columns_of(term)].assign(**{name: moved}))
+        with np.errstate(all="ignore"):
+            return np.asarray(spec.scope.variable(term, table, "numeric"), float)
+
+    here = at(values)
+    near, far = (
+        sum(np.abs(at(side) - here) for side in _around(values, values, share))
+        for share in (_STEP, 16 * _STEP)
+    )
+    # Over a sixteenth of the distance a slope changes a sixteenth as much, and a jump as much.
+    jumps = (near > 0.6 * far) & (near > 1e-9 * np.abs(here).max())
+    return bool(jumps.any() or (not np.any(near) and np.ptp(values) and np.ptp(here, axis=0).any()))
+
+
+def _around(values: Array, seen: Array, share: float) -> tuple[Array, Array]:
+    size = seen.std() or 1.0
+    step = share * (np.minimum(values, size) if values.min() > 0 < seen.min() else size)
+    # One-sided at the edges of the data, beyond which a spline or a root is not defined.
+    low = np.maximum(values - step, np.where(values < seen.min(), -np.inf, seen.min()))
+    return low, np.minimum(values + step, np.where(values > seen.max(), np.inf, seen.max()))
 
 
 def _fixed_values(atexog: Any, frame: pd.DataFrame) -> Mapping[str, Any]:
@@ -105,33 +157,27 @@ def _comparisons(
 ) -> Iterator[_Comparison]:
     for name in map(str, frame):
         if name in levels:
-            first, *others = levels[name]
+            (first, *others), single = levels[name], single_type(observed[name])
             for level in others:
                 label = f"{name}: {level} vs {first}"
-                yield _Comparison(label, name, first, level, np.ones(len(frame)))
+                pair = np.array([first, level], single) if single else (first, level)
+                yield _Comparison(label, name, pair[0], pair[1], np.ones(len(frame)))
         elif name not in skipped:
-            values, seen = frame[name].to_numpy(float), observed[name].to_numpy()
-            size = seen.std() or 1.0
-            step = 1e-5 * (np.minimum(values, size) if values.min() > 0 < seen.min() else size)
-            # One-sided at the edges of the data, beyond which a spline or a root is not defined.
-            low = np.maximum(values - step, np.where(values < seen.min(), -np.inf, seen.min()))
-            high = np.minimum(values + step, np.where(values > seen.max(), np.inf, seen.max()))
+            values = frame[name].to_numpy(float)
+            low, high = _around(values, observed[name].to_numpy(), _STEP)
             yield _Comparison(name, name, low, high, (values if relative else 1) / (high - low))
 
 
 def _designs(
-    spec: FormulaSpec, frame: pd.DataFrame, block: Block, comparison: _Comparison
+    about: About, frame: pd.DataFrame, block: Block, comparison: _Comparison
 ) -> Iterator[tuple[Block, Matrix]]:
     """In chunks: the rows at the low value, weighted by the factor, and the high design."""
+    name, sides = comparison.variable, (comparison.low, comparison.high)
     for start in range(0, len(frame), _CHUNK):
         rows = slice(start, start + _CHUNK)
         low, high = (
-            spec.build(
-                frame.iloc[rows].assign(
-                    **{comparison.variable: value[rows] if np.ndim(value) else value}
-                )
-            ).X
-            for value in (comparison.low, comparison.high)
+            about.identified(about.spec.build(frame.iloc[rows].assign(**{name: moved})).X)
+            for moved in (value[rows] if np.ndim(value) else value for value in sides)
         )
         part = block.take(rows)
         yield replace(part, X=low, weights=part.weigh(comparison.factor[rows])), high

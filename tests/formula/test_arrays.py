@@ -14,8 +14,10 @@ def X(df):
     return np.c_[df["x"], np.ones(120), df["z"]]
 
 
-def test_clean_arrays_are_not_copied(df, X):
-    for exog in (X, np.asfortranarray(X), np.repeat(X, 2, axis=0)[::2]):
+def test_only_arrays_that_can_be_edited_are_copied(df, X):
+    for exog in (X.copy(), np.asfortranarray(X)):
+        assert not np.shares_memory(from_arrays(df["y"], exog).X, exog)
+        exog.flags.writeable = False
         data = from_arrays(df["y"].to_numpy(), exog)
         assert np.shares_memory(data.X, exog)
         assert (data.columns, data.intercept, data.response_name) == (("x1", "const", "x2"), 1, "y")
