@@ -19,6 +19,7 @@ from dask.base import get_scheduler
 from dask.delayed import Delayed, delayed
 from dask.utils import format_bytes, parse_bytes
 
+from mmstats._dask.shuffles import split_together, warn_if_cut_by_position
 from mmstats._progress import Progress, progress_bar
 from mmstats.errors import DataError
 
@@ -81,13 +82,10 @@ class Partitions(ClientSide):
         return {name: collection._meta for name, collection in self._collections.items()}
 
     @cached_property
-    def _pieces(self) -> list[Pieces]:
-        # Simplifying prunes the columns that are read. Optimizing would also merge partitions,
-        # differently for each choice of columns.
-        split = [c.simplify().to_delayed(optimize_graph=False) for c in self._collections.values()]
-        return [
-            dict(zip(self._collections, each, strict=True)) for each in zip(*split, strict=True)
-        ]
+    def _pieces(self) -> list[Any]:
+        if not self.pace.passes:
+            warn_if_cut_by_position(next(iter(self._collections.values())))
+        return split_together(self._collections)
 
     def lazily(self, function: Callable[[Pieces], Any], meta: Any) -> Any:
         """A Dask series or frame of the function's values, aligned with the collections."""
