@@ -47,7 +47,7 @@ class Aliases:
             values = block.X @ relations
             return values.min(axis=0), values.max(axis=0), abs(block.X).sum(axis=0)
 
-        for _ in range(3):  # Least squares, and then its rounding.
+        for _ in range(2):  # Least squares, and then its rounding.
             relations[kept] -= root @ (root.T @ rows.sum(cross).T[kept]) / design.total_weight
         lows, highs, sizes = zip(*rows.map(extent), strict=True)
         low, high = np.min(lows, axis=0), np.max(highs, axis=0)

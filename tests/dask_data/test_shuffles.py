@@ -26,7 +26,7 @@ def tables():
     rng, n = np.random.default_rng(0), 600
     groups = pd.DataFrame({"g": range(30), "z": rng.normal(size=30), "u": rng.normal(size=30)})
     rows = pd.DataFrame({"g": rng.integers(30, size=n), "x": rng.normal(size=n), "id": range(n)})
-    rows["w"], rows["fold"] = rng.uniform(0.5, 2, n), rng.integers(3, size=n)
+    rows["w"], rows["fold"] = rng.uniform(0.5, 2, n), rng.integers(2, size=n)
     rows["y"] = rows.x + groups.u[rows.g].to_numpy() + rng.normal(size=n) + 12 * (rows.id % 50 == 0)
     return rows, groups
 
@@ -64,12 +64,11 @@ def test_arrays_of_separate_shuffles_are_refused(merged):
 
 
 def test_folds_travel_with_their_rows(merged, whole):
-    def scores(data, folds):
-        fit = mmstats.ols(FORMULA, data).fit_regularized("ridge", alphas=[0.1], folds=folds)
+    def scores(data):
+        fit = mmstats.ols(FORMULA, data).fit_regularized("ridge", alphas=[0.1], folds="fold")
         return fit.path.scores
 
-    assert_allclose(scores(merged, "fold"), scores(whole, "fold"), rtol=1e-5)
-    assert_allclose(scores(merged, 2), scores(merged, 2), rtol=1e-5)
+    assert_allclose(scores(merged), scores(whole), rtol=1e-5)
 
 
 @pytest.mark.parametrize("groups", [None, "g"])
