@@ -4,7 +4,13 @@ from fnmatch import fnmatchcase
 
 # (cases, figures, reason). Cases and figures are shell patterns, separated by spaces. The case of a
 # saved file is its path under tests/storage, as in "format-1/small/l2e-fit.rows".
-CORRECTED: list[tuple[str, str, str]] = []
+CORRECTED: list[tuple[str, str, str]] = [
+    (
+        "*-equality equality-bootstrap",
+        "wald",
+        "The hypothesis contradicts the fit's constraint, and the release gave it a statistic.",
+    ),
+]
 
 
 def among(name, patterns):
