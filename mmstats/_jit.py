@@ -38,7 +38,7 @@ def jit(function: _Function) -> _Function:
 
 @cache
 def _kernel(function: Callable[..., Any]) -> Any:
-    kernel = numba.njit(nogil=True, error_model="numpy")(function)
+    kernel: Any = numba.njit(nogil=True, error_model="numpy")(function)
     if kernel is function:  # NUMBA_DISABLE_JIT is set.
         return function
     with suppress(RuntimeError, OSError):

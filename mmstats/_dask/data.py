@@ -111,6 +111,7 @@ class PartitionedData(ModelData):
         if kind != "labels":
             raise needs_memory(name)
         argument = PerRowArguments({name: value}, self.frame)
+        self.warn_if_in_dot(value, name)
         # Each way of a two-way clustering comes under the same name.
         key, read = f"{name} {uuid4()}", self.read
         collection = project(self.frame, [value]) if argument.names else argument.collections[name]

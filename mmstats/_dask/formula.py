@@ -18,6 +18,7 @@ from mmstats._formula import FormulaSpec, ModelData, Reader, Survey, assemble, d
 from mmstats._formula.expression import expression
 from mmstats._formula.frame import ModelFrame
 from mmstats._formula.matrix import is_mostly_zero
+from mmstats._formula.other_rows import depends_on_other_rows
 from mmstats._formula.parse import Key
 from mmstats._formula.quoting import to_python
 from mmstats._formula.reader import select_rows
@@ -120,8 +121,25 @@ def _survey(recipe: _Recipe, pieces: Pieces) -> tuple[Survey, list[int], list[_P
         return Survey(), [0], []
     reader, table = recipe.open(pieces)
     frame = reader.read(table)
+    _check_row_by_row(recipe, Table.of(pieces["data"]), table, frame.usable)
     probes = [_probe(frame, list(pieces["data"].columns))] if frame.n_rows else []
     return Survey.of(frame, reader.response), [frame.n_rows], probes
+
+
+def _check_row_by_row(recipe: _Recipe, every: Table, chosen: Table, usable: Array | None) -> None:
+    """Refuse a subset or a term that gives some of these rows other values apart from the rest."""
+    scope, subset = recipe.reader.scope, recipe.arguments.names.get("subset")
+    checks = [
+        (f"The term {t.label}", scope, t, chosen, usable)
+        for t in recipe.reader.formula.variables.values()
+    ]
+    if subset is not None and subset not in every:
+        condition = expression(to_python(subset))
+        own = Scope.bind([condition], every, recipe.namespace)
+        checks.append((f"subset={subset!r}", own, condition, every, None))
+    for what, scope, term, table, rows in checks:
+        if not scope.is_elementwise(term) and depends_on_other_rows(scope, term, table, rows):
+            raise _looks_at_other_rows(what)
 
 
 def _merged(parts: Sequence[tuple[Survey, list[int], list[_Probe]]]) -> tuple[Any, ...]:
@@ -172,6 +190,7 @@ def _read_row_by_row(recipe: _Recipe, probes: list[_Probe]) -> ModelFrame:
             else np.allclose(here, there, rtol=1e-6, atol=1e-12 * np.abs(1.0 * there).max())
         ):
             raise _looks_at_other_rows(f"The term {term.label}")
+    _check_row_by_row(recipe, table, table, None)
     return reader.read(table)
 
 

@@ -87,6 +87,8 @@ class Cox(SurvivalModel, LikelihoodModel):
             model = cls._on(model.data, {"ties": ties, "closed_entry": True})
         if arguments["strata"] is not strata and all(isinstance(each, str) for each in strata):
             model._strata_columns = tuple(strata)
+            for name in strata:
+                model.data.warn_if_in_dot(name, "strata")
         return model
 
     def _configure(self, ties: str = "breslow", closed_entry: bool = False, **_: Any) -> None:

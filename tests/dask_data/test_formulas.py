@@ -68,6 +68,31 @@ def test_a_term_that_looks_at_other_rows_is_refused(frame, term):
         mmstats.ols(f"y ~ {term}", cut(frame, 1000, 1000))
 
 
+@pytest.mark.parametrize(
+    "rare",
+    ["x1 > x1.quantile(.9)", "x1 > x1.quantile(.999)", "year == year.max()", "x1.rank() < 5"],
+)
+def test_a_rare_condition_that_looks_at_other_rows_is_refused(frame, rare):
+    pieces = cut(frame, 1000, 1000)
+    for formula, subset in ((f"y ~ I({rare})", None), ("y ~ x2", f"~({rare})")):
+        with pytest.raises(mmstats.FormulaError, match="depends on other rows"):
+            mmstats.ols(formula, pieces, subset=subset)
+
+
+def test_clusters_that_the_dot_took_in_are_warned_of(frame):
+    with pytest.warns(mmstats.DataWarning, match="also serves as cluster"):
+        mmstats.ols("y ~ .", cut(frame[["y", "x1", "year"]], 1000)).fit(cluster="year")
+
+
+def test_an_empty_cell_has_no_prediction(frame):
+    rows = frame[(frame.sector != "farm") | (frame.choice != "bus")]
+    with pytest.warns(mmstats.errors.CollinearityWarning):
+        fit = mmstats.ols("y ~ sector * choice", cut(rows, 1000)).fit()
+    with pytest.warns(mmstats.errors.InferenceWarning, match="do not identify"):
+        predicted = fit.predict(cut(frame, 1000)).compute()
+    assert predicted.dropna().index.equals(rows.index)
+
+
 def test_looking_at_other_rows_is_noticed_where_a_partition_has_one_value(frame):
     ordered = frame.sort_values("year")
     by_year = cut(ordered, *ordered.groupby("year").size()[:-1])

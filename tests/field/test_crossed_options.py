@@ -242,6 +242,18 @@ def test_an_empty_cell_in_other_kinds_of_fit(data, fit):
         assert ((CELLS.index == 2) == pd.DataFrame(result.predict(CELLS)).isna().T).all(axis=None)
 
 
+@pytest.mark.parametrize("empty", [1, 5])
+def test_margins_that_need_an_empty_cell_are_not_given(data, empty):
+    rows, effects = without_cell(data, empty), []
+    for last in ("g * h", "h * g"):
+        fit = mm.logit(f"b ~ x + {last}", rows).fit()
+        with pytest.warns(InferenceWarning, match="do not identify"):
+            effects.append(fit.get_margeff(by="variable").tidy().set_index("term").sort_index())
+    pd.testing.assert_frame_equal(*effects, rtol=1e-4)
+    assert effects[0].loc["h: v vs u"].isna().all() and effects[0].loc["x"].notna().all()
+    assert_allclose(fit.get_margeff(atexog=fit.model.exog).margeff, fit.get_margeff().margeff)
+
+
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e9])
 def test_rows_that_keep_a_collinearity_are_predicted(data, scale):
     data = data.assign(x=(data.x + 2000) * scale, total=lambda d: d.x / 3 + scale * d.z)
