@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy import special
 from mmstats._inference.clusters import cluster_scores
 from mmstats._inference.distributions import critical_value
 from mmstats._inference.fit import Fit
-from mmstats._inference.schemes import Scheme
+from mmstats._inference.held_scale import for_replicates
+from mmstats._inference.schemes import Scheme, mirrored
 from mmstats._linalg.matrix import gram
 from mmstats._linalg.rows import Block
 from mmstats._losses.coupled import centred
@@ -20,7 +22,7 @@ from mmstats._parallel import in_parallel
 from mmstats._progress import progress_bar
 from mmstats._solvers.linear.exact import band_size
 from mmstats._solvers.objective import Objective
-from mmstats._solvers.replicates import replicator
+from mmstats._solvers.replicates import ReweightingReplicator, replicator
 from mmstats._solvers.smooth import pilot_size
 from mmstats._typing import Array
 
@@ -67,20 +69,31 @@ def batch_size(objective: Objective, reps: int) -> int:
 
 def draw_thetas(fit: Fit, plan: Plan) -> tuple[Array, Array]:
     """A theta for each replicate (NaN if it failed), and the params that it cannot identify."""
+    whole, fit = fit.theta, for_replicates(fit)
     objective, scores, scheme = fit.objective, fit.scores(), plan.scheme
-    solve = replicator(objective, fit.theta, fit.solve)
+    perturb = partial(scheme.perturb, objective, scores)
+    cramped = fit.theta.size < whole.size
+    # On few rows a tilt often leaves a bounded loss no minimum.
+    if (
+        scheme.method == "wild"
+        and not objective.loss.convex
+        and (cramped or fit.nobs < 10 * objective.size)
+    ):
+        perturb, cramped = partial(scheme.flip, mirrored(fit)), True
+    solve = (ReweightingReplicator if cramped else replicator)(objective, fit.theta, fit.solve)
     fragile = scheme.drops_rows and _may_lose_columns(objective, scheme)
     to_params = fit.coordinates.matrix
 
     def task(seed: int, count: int) -> Array:
-        replicates = scheme.perturb(objective, scores, seed, count)
+        replicates = perturb(seed, count)
         lost = np.zeros((count, len(to_params)))
         if fragile:
             lost = _unidentified(replicates, to_params)
         return np.hstack([solve(replicates, count), lost])
 
     found = run_batches(task, plan, batch_size(objective, plan.reps))
-    return found[:, : objective.size], found[:, objective.size :] > 0
+    held = np.tile(whole[objective.size :], (len(found), 1))
+    return np.hstack([found[:, : objective.size], held]), found[:, objective.size :] > 0
 
 
 def _may_lose_columns(objective: Objective, scheme: Scheme) -> bool:

@@ -9,11 +9,12 @@ import numpy as np
 
 from mmstats._inference.bootstrap import Plan, batch_size, run_batches
 from mmstats._inference.fit import Fit
+from mmstats._inference.held_scale import for_replicates
 from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import block_diagonal, positive_inverse
 from mmstats._linalg.rows import Block
 from mmstats._solvers.objective import Objective, Predictor
-from mmstats._solvers.replicates import replicator
+from mmstats._solvers.replicates import ReweightingReplicator, replicator
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
 
@@ -103,11 +104,13 @@ def bootstrap_rises(fit: Fit, null: Null, plan: Plan) -> Array:
 
     That null is the tested one moved to pass through the fit. A failed replicate gives NaN.
     """
+    size, fit = fit.theta.size, for_replicates(fit)
+    solver = ReweightingReplicator if fit.theta.size < size else replicator
     objective, scores = fit.objective, fit.scores()
     null = replace(null, anchor=fit.theta)
     start = null.start(objective)
-    solve_full = replicator(objective, fit.theta, fit.solve)
-    solve_narrow = replicator(null.restrict(objective), start, fit.solve)
+    solve_full = solver(objective, fit.theta, fit.solve)
+    solve_narrow = solver(null.restrict(objective), start, fit.solve)
 
     def task(seed: int, count: int) -> Array:
         replicates = plan.scheme.perturb(objective, scores, seed, count)

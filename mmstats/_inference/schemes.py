@@ -10,9 +10,11 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from mmstats._inference.clusters import cluster_scores
-from mmstats._inference.fit import Scores
-from mmstats._linalg.rows import Block
+from mmstats._inference.fit import Fit, Scores
+from mmstats._linalg.matrix import squared_row_norms
+from mmstats._linalg.rows import Block, MemoryRows
 from mmstats._solvers.objective import Objective
+from mmstats._solvers.smooth import damped_inverse_hessian
 from mmstats._typing import Array
 
 METHODS = ("pairs", "multiplier", "wild", "block")
@@ -43,6 +45,21 @@ class Scheme:
         draw = partial(reweigh, replace(self, groups=None), seed, count)
         return Objective(design.with_rows(rows.transformed(draw)), objective.loss)
 
+    def flip(self, both: Objective, seed: int, count: int) -> Objective:
+        """Wild replicates that put each row on one side of the fit, given its `mirrored` rows.
+
+        Unlike a tilt, this always leaves a bounded loss a minimum.
+        """
+        rng, block = np.random.default_rng(seed), both.design.rows.whole()
+        n = len(block) // 2
+        if self.groups is not None:
+            heads = 1.0 * rng.integers(2, size=(count, self.n_groups))[:, self.groups]
+        else:
+            repeats = np.ones(n, dtype=int) if block.counts is None else block.counts[:n]
+            heads = rng.binomial(repeats.astype(int), 0.5, (count, n)) / repeats
+        weights = block.weigh(np.hstack([heads, 1 - heads]))
+        return Objective(both.design.transformed(partial(replace, weights=weights)), both.loss)
+
     def _signed_sum(
         self, objective: Objective, scores: Scores, rng: np.random.Generator, count: int
     ) -> Array:
@@ -64,6 +81,18 @@ class Scheme:
             return block.weigh(2.0 * heads / repeats - 1) @ scores(block)
 
         return rows.sum(total, count)
+
+
+def mirrored(fit: Fit) -> Objective:
+    """Each row twice: with its residual, inflated by leverage as in HC3, and with minus that."""
+    objective, block = fit.objective, fit.objective.design.rows.whole()
+    root = np.linalg.cholesky(damped_inverse_hessian(objective, objective.evaluate(fit.theta)))
+    pull = block.weigh(fit.working_weights()(block)) * squared_row_norms(block.X, root) / fit.nobs
+    leverage = pull if block.counts is None else pull / block.counts
+    eta = objective.predictor(block, fit.theta)[0]
+    resid = (block.y - eta) / (1 - np.minimum(leverage, 0.5))
+    both = replace(block.take(np.tile(np.arange(len(block)), 2)), y=np.r_[eta + resid, eta - resid])
+    return Objective(objective.design.with_rows(MemoryRows(both)), objective.loss)
 
 
 def _reweigh(scheme: Scheme, seed: int, count: int, block: Block) -> Block:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,12 @@ from mmstats._inference.fit import Fit
 from mmstats._losses.l2e import DEGENERATE_SHARE, L2ELoss
 from mmstats._messages import choose, warn
 from mmstats._models.base import Model
+from mmstats._models.options import FitOptions
 from mmstats._results.l2e import L2EResults
 from mmstats._solvers.high_breakdown import s_estimate
 from mmstats._solvers.l2e import is_degenerate, minimize_l2e, reclaim_abandoned, with_precision
 from mmstats._solvers.objective import Objective
+from mmstats._solvers.rivals import collapse, rival_minima
 from mmstats._solvers.smooth import Controls
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
@@ -85,6 +88,22 @@ class L2E(Model):
                 minima.append(solution)
         return minima
 
+    def _result(
+        self, fit: Fit, options: FitOptions, own: Mapping[str, Any], notes: tuple[str, ...]
+    ) -> Any:
+        objective, searched = fit.objective, own["start"] != "ols" and options.start_params is None
+
+        def refit() -> Array:
+            return self._resolve({**own, "seed": 0}, objective, None).theta
+
+        if fit.solution.convergence.converged and (
+            found := rival_minima(
+                objective, fit.theta, np.exp(-fit.theta[-1]), own["seed"] if searched else 0, refit
+            )
+        ):
+            notes += (warn(found, DegenerateFitWarning),)
+        return super()._result(fit, options, own, notes)
+
     def _default_cov_type(self) -> str:
         return "HC3"
 
@@ -99,7 +118,10 @@ class L2E(Model):
     def _diagnose(self, fit: Fit) -> tuple[Fit, tuple[str, ...]]:
         if not is_degenerate(fit.solution):
             fit, notes = super()._diagnose(fit)
-            return fit, notes + self._tied_response_note(fit)
+            found = self._tied_response(fit) or (
+                None if notes else collapse(fit.objective, fit.theta, np.exp(-fit.theta[-1]))
+            )
+            return fit, notes + ((warn(found, DegenerateFitWarning),) if found else ())
         predictor, theta = fit.objective.predictor, fit.theta
         on_plane = fit.objective.design.rows.sum(
             lambda block: block.total(
@@ -114,15 +136,14 @@ class L2E(Model):
         )
         return fit, (warn(message, DegenerateFitWarning),)
 
-    def _tied_response_note(self, fit: Fit) -> tuple[str, ...]:
+    def _tied_response(self, fit: Fit) -> str | None:
         block = fit.objective.design.rows.sample(100_000)
         values, codes = np.unique(block.y, return_inverse=True)
         share = np.bincount(codes, block.weights).max() / block.total_weight()
         if share <= DEGENERATE_SHARE or values.size == len(block):
-            return ()
-        message = (
+            return None
+        return (
             f"{share:.0%} of the rows have the same {self.data.response_name!r}, so the L2E loss "
             "has no lower bound, and this local minimum may mean little. A discrete response "
             "suits quantreg(), poisson() or logit() better."
         )
-        return (warn(message, DegenerateFitWarning),)

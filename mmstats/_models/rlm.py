@@ -25,6 +25,7 @@ from mmstats._results.rlm import RLMResults
 from mmstats._solvers.high_breakdown import exact_plane, s_estimate
 from mmstats._solvers.m_estimator import minimize_at_scale, minimize_with_scale
 from mmstats._solvers.objective import Objective, Predictor
+from mmstats._solvers.rivals import rival_minima
 from mmstats._solvers.smooth import Controls
 from mmstats._solvers.solution import Convergence, Solution
 from mmstats._typing import Array
@@ -173,6 +174,15 @@ class RLM(Model):
                 'points still pull the fit. M="bisquare" resists them.',
             )
         fit = self._as_fit(Objective(self._conditioned[0], loss), solution, own)
+
+        def refit() -> Array:
+            return self._estimate({**own, "seed": 0}, options)[1].theta
+
+        seed = own["seed"] if own["start"] == "robust" else 0
+        if solution.convergence.converged and (
+            found := rival_minima(fit.objective, fit.theta, loss.scale, seed, refit)
+        ):
+            notes += (warn(found, DegenerateFitWarning),)
         return self._result(fit, options, own, notes)
 
     def _estimate(self, own: Mapping[str, Any], options: FitOptions) -> tuple[MLoss, Solution]:

@@ -127,8 +127,7 @@ def s_estimate(design: Design, seed: int | None, nobs: float | None = None) -> S
         pool = replace(pool, y=pool.y - pool.offset, offset=None)
     pooled = Objective(design.with_rows(MemoryRows(pool), pool.total_weight()), Check(0.5))
     start = pooled.least_squares()
-    # Rows in an order that shuffling or rescaling the data cannot change.
-    order = np.argsort(np.abs(pool.y - pool.X @ start))
+    order = _canonical_order(pool, start)
     many = _spread(pool, order, max(2000, 10 * size))
     few = _spread(pool, order, max(300, 5 * size))
     columns, _, _, standardized = standardized_columns(many.X)
@@ -160,6 +159,19 @@ def s_estimate(design: Design, seed: int | None, nobs: float | None = None) -> S
     elif nobs is not None:
         coefs, scale = _converge(design, coefs, scale, 0.5 * spare, floor)
     return SEstimate(coefs, scale, np.vstack([fits[1:], finalists[1:], rivals, sure]) @ root.T)
+
+
+def _canonical_order(pool: Block, coefs: Array) -> Array:
+    """The rows by the size of their residuals: an order that no shuffle of the data can change."""
+    sizes = np.abs(pool.y - pool.X @ coefs)
+    order = np.argsort(sizes)
+    apart = np.diff(sizes[order]) > 1e-11 * sizes.mean()
+    if np.count_nonzero(~apart) <= len(pool) // 10_000:  # a few tie by chance among many rows
+        return order
+    # Discrete data tie, and rounding would order them: their own values do instead.
+    mixed = pool.X @ np.random.default_rng(0).random(pool.X.shape[1])
+    keys = (pool.weigh(np.ones(len(pool))), mixed, pool.y)
+    return order[np.lexsort([*(key[order] for key in keys), np.r_[0, np.cumsum(apart)]])]
 
 
 def _spread(pool: Block, order: Array, count: int) -> Block:

@@ -7,10 +7,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from mmstats._linalg.order import robust_scale
 from mmstats._losses.norms import Power
 from mmstats._losses.robust import MLoss
 from mmstats._solvers.objective import Objective
-from mmstats._solvers.smooth import TOLERANCE, Controls, FixedCurvature, Reweighted, minimize_smooth
+from mmstats._solvers.smooth import (
+    IN_BASIN,
+    TOLERANCE,
+    Controls,
+    FixedCurvature,
+    Reweighted,
+    minimize_in_basin,
+)
 from mmstats._solvers.solution import Convergence, Solution
 from mmstats._typing import Array
 
@@ -30,7 +38,7 @@ def minimize_at_scale(objective: Objective, start: Array, controls: Controls) ->
     if controls.method == "auto" and isinstance(objective.loss.norm, Power):
         # Its curvature is unbounded, and Newton's steps overshoot where it is large.
         controls = replace(controls, method="irls", acceleration="quasi-newton")
-    return minimize_smooth(objective, start, controls)
+    return minimize_in_basin(objective, start, controls)
 
 
 def minimize_with_scale(
@@ -51,7 +59,7 @@ def minimize_with_scale(
     # The path decides among local minima, so it begins as the classical one: a step, a scale.
     stepping = not objective.loss.convex
     cheap = objective.design.n_rows * objective.size**2 < _CHEAP_REWEIGHTING
-    reweight = controls.method == "irls" or (cheap and controls.method != "mm")
+    reweight = controls.method == "irls" or cheap
     history, change, last = [float(objective.value(start))], 1.0, None
     record = Convergence(controls.method, False, 0, np.inf)
     for update in range(1, limit + 1):
@@ -74,7 +82,7 @@ def minimize_with_scale(
         if record.converged or new <= floor or update == limit:
             break
         if stepping:
-            scale, stepping = new, optimality > 1e-4 and 2 * update < limit
+            scale, stepping = new, optimality > IN_BASIN and 2 * update < limit
         else:
             scale, last = _secant(scale, new, last), (scale, new)
     return Solution(theta, history[-1], replace(record, history=tuple(history))), scale
@@ -96,3 +104,17 @@ def _secant(scale: float, new: float, last: tuple[float, float] | None) -> float
     if not rate < 0.999:
         return new
     return float(np.clip(scale + (new - scale) / (1 - rate), 0.1 * new, 2 * new))
+
+
+def neighbour_scale(resid: Array, places: Array) -> float:
+    """The scale of the differences between neighbouring rows, which a smooth trend leaves alone.
+
+    Rows at one place have no order, so their differences are pooled over fixed shuffles of the
+    sorted residuals. Each serves both directions of the sort, so that −resid has the same scale.
+    """
+    rng, sorts = np.random.default_rng(0), [np.lexsort((s * resid, places)) for s in (1, -1)]
+    places, steps = places[sorts[0]], []
+    for _ in range(1 if np.diff(places).all() else 1 + 50_000 // resid.size):
+        shuffle = np.argsort(places + rng.random(resid.size))
+        steps += [np.diff(resid[order[shuffle]]) for order in sorts]
+    return robust_scale(np.concatenate(steps)) / np.sqrt(2)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mmstats._linalg.matrix import gram
+from mmstats._losses.base import NO_AUX
 from mmstats._losses.check import Check
 from mmstats._solvers.linear.check_terms import CheckTerms
 from mmstats._solvers.linear.exact import GAP_TOLERANCE, MOST_TOGETHER, finish_exactly
@@ -42,15 +44,20 @@ class Replicator:
                 thetas[self._strays(thetas)] = np.nan
         return thetas
 
-    def _strays(self, thetas: Array) -> list[int]:
+    def _strays(self, thetas: Array) -> Array:
         """The far replicates from which the fit's own objective descends to another minimum."""
         objective, point = self._objective, self._objective.evaluate(self._theta)
         reach = objective.reach(point, thetas - self._theta)
         known = reach[~np.isnan(reach)]
         limit = max(0.5, 2 * float(np.median(known))) if known.size else np.inf
-        far = np.flatnonzero(reach > limit).tolist()
-        returned = ((at, self._solve(objective, thetas[at]).theta - self._theta) for at in far)
-        return [at for at, miss in returned if not objective.reach(point, miss) <= 1e-3]
+        # From far enough a solver may find its way back, though no basin is so wide.
+        strays = reach > 5 * limit
+        if (far := np.flatnonzero((reach > limit) & ~strays)).size:
+            strays[far] = ~(objective.reach(point, self._descend(thetas[far]) - self._theta) < 0.05)
+        return strays
+
+    def _descend(self, starts: Array) -> Array:
+        return np.array([self._solve(self._objective, start).theta for start in starts])
 
     def _together(self, replicates: Objective, starts: Array) -> tuple[Array, Array]:
         return starts, np.zeros(len(starts), dtype=bool)
@@ -79,6 +86,40 @@ class SmoothReplicator(Replicator):
             maxiter=60,
             longest=self._longest,
         )
+
+
+class ReweightingReplicator(Replicator):
+    """Reweighted least squares for all replicates at once, whose short steps keep to a basin."""
+
+    def _descend(self, starts: Array) -> Array:
+        if not self._objective.design.rows.in_memory:
+            return super()._descend(starts)
+        return self._together(self._objective, starts)[0]
+
+    def _together(self, replicates: Objective, starts: Array) -> tuple[Array, Array]:
+        design, loss, size = replicates.design, replicates.loss, replicates.size
+        settled = np.zeros(len(starts), dtype=bool)
+        if not (design.rows.in_memory and size):
+            return starts, settled
+        block, active = design.rows.whole(), np.arange(len(starts))
+        Z, bound = block.X @ design.root, loss.bound(NO_AUX) * design.total_weight
+        products = (Z[:, :, None] * Z[:, None]).reshape(len(Z), -1) if size <= 40 else None
+        for _ in range(300):
+            part = block.replicates(active)
+            eta = replicates.predictor(part, starts[active])[0]
+            weights = part.weigh(loss.working_weights(part.y, eta, NO_AUX)) / bound
+            grams = (
+                np.array([gram(Z, w) for w in weights]) if products is None else weights @ products
+            )
+            # The ridge holds in place what a replicate leaves undetermined.
+            grams = grams.reshape(-1, size, size) + 1e-7 * np.eye(size)
+            moves = np.linalg.solve(grams, ((weights * (part.y - eta)) @ Z)[..., None])[..., 0]
+            # Any multiple under two of a majorization's step descends.
+            starts[active] += 1.5 * moves @ design.root.T
+            settled[active] = bound * (moves**2).sum(axis=1) < 1e-6 * loss.unit(NO_AUX)
+            if not (active := active[~settled[active]]).size:
+                break
+        return starts, settled
 
 
 class CheckReplicator(Replicator):

@@ -15,6 +15,7 @@ from mmstats._typing import Array
 
 SMOOTH_METHODS = ("auto", "mm", "irls", "newton")
 TOLERANCE = 1e-9
+IN_BASIN = 1e-4  # the optimality from which every solver ends at the same minimum
 _MAXITER = 2000
 _PATIENCE = 150
 
@@ -151,6 +152,21 @@ def minimize_smooth(
         method=method,
         stop=stop,
     )
+
+
+def minimize_in_basin(objective: Objective, start: Array, controls: Controls) -> Solution:
+    """Of several minima, the one that plain reweighting reaches, whatever the solver.
+
+    Longer steps can cross into another basin, so the chosen solver takes over only near the end.
+    """
+    plain = controls.method == "irls" and controls.acceleration in (None, "none")
+    if objective.loss.convex or plain or objective.tilt is not None:
+        return minimize_smooth(objective, start, controls)
+    near = Controls("irls", tol=max(IN_BASIN, controls.tol or 0), maxiter=controls.maxiter)
+    first = minimize_smooth(objective, start, near)
+    if controls.maxiter is not None:
+        controls = replace(controls, maxiter=controls.maxiter - first.convergence.iterations)
+    return joined(first, minimize_smooth(objective, first.theta, controls))
 
 
 def _minimize_automatically(

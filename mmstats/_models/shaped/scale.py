@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mmstats._linalg.design import Design
-from mmstats._linalg.order import NORMAL_MAD, median, robust_scale
+from mmstats._linalg.order import NORMAL_MAD, median
 from mmstats._linalg.rows import MemoryRows
 from mmstats._losses.check import Check
 from mmstats._losses.robust import MLoss
 from mmstats._models.rlm import RLM
-from mmstats._solvers.m_estimator import _secant
+from mmstats._solvers.m_estimator import _secant, neighbour_scale
 from mmstats._solvers.objective import Objective
 from mmstats._solvers.shaped.fit import Problem, ShapedFit
 from mmstats._solvers.shaped.path import fit_at_alphas, flattest
@@ -40,8 +40,7 @@ def with_first_scale(problem: Problem, own: Mapping[str, Any]) -> Problem:
     fit = flattest(replace(problem, loss=Check(0.5), controls=Controls()), penalized)[0]
     resid = problem.rows.y - problem.predictor(fit.theta)
     if penalized.any():
-        along = np.argsort(problem.space.codes[int(np.argmax(penalized))], kind="stable")
-        scale = robust_scale(np.diff(resid[along])) / np.sqrt(2)
+        scale = neighbour_scale(resid, problem.space.codes[int(np.argmax(penalized))])
     else:
         off = np.abs(resid) > 1e-9 * np.abs(resid).mean()
         scale = median(np.abs(resid[off]), problem.weights[off]) / NORMAL_MAD if off.any() else 0.0
