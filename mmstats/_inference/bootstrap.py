@@ -18,6 +18,7 @@ from mmstats._inference.schemes import Scheme, mirrored
 from mmstats._linalg.matrix import gram
 from mmstats._linalg.rows import Block
 from mmstats._losses.coupled import centred
+from mmstats._messages import listed
 from mmstats._parallel import in_parallel
 from mmstats._progress import progress_bar
 from mmstats._solvers.linear.exact import band_size
@@ -129,6 +130,32 @@ def _unidentified(replicates: Objective, to_params: Array) -> Array:
         values, axes = np.linalg.eigh(grams[which])
         lost[which] = np.abs(by_output @ axes[:, values < 1e-10]).max(axis=(1, 2)) > 1e-6
     return lost
+
+
+def checked_against(
+    errors: Array, draws: Array, names: tuple[str, ...], nobs: float
+) -> tuple[Array, list[str]]:
+    """The draws, NaN where they vary by rounding alone, and how they belie the analytic errors."""
+    known = np.ma.masked_invalid(draws)
+    spread, size = known.std(axis=0).filled(np.nan), np.abs(known.mean(axis=0).filled(0.0))
+    # An analytic error of zero belongs to a coefficient that a constraint fixes.
+    still = ((spread <= 1e-10 * size) | (spread < 1e-6 * errors)) & (errors != 0)
+    # On few rows a coefficient, the analytic errors of a robust fit are often the far larger.
+    apart = (spread > 3 * errors) | ((3 * spread < errors) & (nobs >= 50 * (len(names) + 1)))
+    apart &= ~still & (errors > 0)
+    labels, doubts = np.array(names, dtype=object), []
+    if still.any():
+        doubts.append(
+            f"The replicates of {listed(labels[still])} differ by rounding alone, as when a "
+            "coefficient rests on one row or a mass point. Their bootstrap errors are not defined."
+        )
+    if apart.any():
+        doubts.append(
+            f"The bootstrap errors of {listed(labels[apart])} are more than threefold apart from "
+            "the fit's own. A few rows or replicates decide them, so trust neither; the percentile "
+            "interval is the safer summary."
+        )
+    return np.where(still, np.nan, draws), doubts
 
 
 def acceleration(fit: Fit, hessian: Array, groups: Any) -> Array:

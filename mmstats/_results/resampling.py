@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mmstats._inference.bootstrap import Plan
+from mmstats._inference.bootstrap import Plan, checked_against
 from mmstats._inference.covariance import Covariance, few_clusters_note
 from mmstats._inference.schemes import METHODS, Scheme
 from mmstats._linalg.rows import needs_memory
@@ -89,7 +91,23 @@ def failure_note(failed: int, reps: int) -> tuple[str, ...]:
     return (warn(message, InferenceWarning),)
 
 
-def record_draws(plan: Plan, names: tuple[str, ...], params: Array, lost: Array) -> Draws:
+def _own_errors(result: Estimates, scheme: Scheme) -> Array | None:
+    """The fit's analytic errors, in silence, if it has any that estimate what the scheme does."""
+    options = result._cov_options
+    alike = tuple(options.n_groups or (0,)) == (scheme.n_groups,)
+    if not (alike and result._fit.objective.design.rows.in_memory):
+        return None
+    if (options.kind == "HAC") != (scheme.method == "block"):
+        return None
+    with warnings.catch_warnings(action="ignore"), suppress(ValueError):
+        errors: Array = result._replace(_draws=None)._errors
+        return errors
+    return None
+
+
+def record_draws(
+    plan: Plan, names: tuple[str, ...], params: Array, lost: Array, result: Estimates | None = None
+) -> Draws:
     """The record of the replicates, with a note on each thing that went wrong among them."""
     scheme, failed = plan.scheme, np.isnan(params).any(axis=1)
     unit = {"block": f"blocks of {scheme.block_length} rows"}.get(scheme.method, "rows")
@@ -110,4 +128,7 @@ def record_draws(plan: Plan, names: tuple[str, ...], params: Array, lost: Array)
         )
         notes += (warn(message, InferenceWarning),)
     params = np.where(lost, np.nan, params)
+    if result is not None and plan.reps >= 50 and (own := _own_errors(result, scheme)) is not None:
+        params, doubts = checked_against(own, params, names, result.nobs)
+        notes += tuple(warn(message, InferenceWarning) for message in doubts)
     return Draws(params, scheme.method, plan.seed, scheme.n_groups, notes, scheme.groups)

@@ -106,15 +106,23 @@ def _secant(scale: float, new: float, last: tuple[float, float] | None) -> float
     return float(np.clip(scale + (new - scale) / (1 - rate), 0.1 * new, 2 * new))
 
 
-def neighbour_scale(resid: Array, places: Array) -> float:
+def neighbour_scale(resid: Array, places: Array, counts: Array | None) -> float:
     """The scale of the differences between neighbouring rows, which a smooth trend leaves alone.
 
     Rows at one place have no order, so their differences are pooled over fixed shuffles of the
     sorted residuals. Each serves both directions of the sort, so that −resid has the same scale.
     """
+    if counts is not None:
+        repeats = np.ceil(counts * min(1e6 / counts.sum(), 1.0)).astype(np.intp)
+        resid, places = np.repeat(resid, repeats), np.repeat(places, repeats)
     rng, sorts = np.random.default_rng(0), [np.lexsort((s * resid, places)) for s in (1, -1)]
     places, steps = places[sorts[0]], []
-    for _ in range(1 if np.diff(places).all() else 1 + 50_000 // resid.size):
+    moved = np.diff(places) > 0
+    for _ in range(1 if moved.all() else 1 + 50_000 // resid.size):
         shuffle = np.argsort(places + rng.random(resid.size))
         steps += [np.diff(resid[order[shuffle]]) for order in sorts]
-    return robust_scale(np.concatenate(steps)) / np.sqrt(2)
+    pooled = np.array(steps)
+    # A row and its copy say nothing of the noise.
+    return robust_scale(pooled[moved | (np.abs(pooled) >= 1e-9 * np.abs(resid).mean())]) / np.sqrt(
+        2
+    )

@@ -38,8 +38,9 @@ def collapse(objective: Objective, theta: Array, scale: float) -> str | None:
         return float(block.total(1.0 * (kept & (sizes > 3 * scale)))) / block.total_weight()
 
     # A high quantile of the fit's own residuals spares ordinary fits the second search.
-    rough = quantile(sizes, min(0.5 + 0.5 * design.n_columns / n, 0.9), block.weights) / NORMAL_MAD
-    if scale > 1.1 * least * rough and lost(sizes < 4 * rough) < 0.8 * most:
+    crowding = design.n_columns / n
+    rough = quantile(sizes, min(0.5 + 0.5 * crowding, 0.9), block.weights) / NORMAL_MAD
+    if scale > (1.1 + 2 * crowding) * least * rough and lost(sizes < 4 * rough) < 0.8 * most:
         return None
     start = s_estimate(design, 0)
     if not start.scale:
@@ -54,6 +55,20 @@ def collapse(objective: Objective, theta: Array, scale: float) -> str | None:
         f"MM-estimate's is {start.scale:.3g}, and it rejects {share:.0%} of the rows, which MM "
         "keeps. This comes of few rows a column, discrete values or a mixture of groups. "
         'Compare it with rlm(...).fit(start="robust").'
+    )
+
+
+def curve_collapse(resid: Array, weights: Array | None, scale: float) -> str | None:
+    """Whether a shaped fit, which has no MM-estimate to stand against, hugs a few of the rows."""
+    sizes = np.abs(resid)
+    # On normal errors these are 0.67 and 1.04 scales. Gross outliers may put the second far out.
+    middle, upper = quantile(sizes, np.array([0.5, 0.7]), weights)
+    if middle < 2 * scale and not 3 * scale < upper < 4 * middle:
+        return None
+    return (
+        f"The fit has collapsed onto part of the data: its scale is {scale:.3g}, and it rejects "
+        f"{np.average(sizes > 3 * scale, weights=weights):.0%} of the rows. Compare it with "
+        'rlm(...).fit(start="robust"), or stiffen the curve with a tv term.'
     )
 
 

@@ -76,7 +76,8 @@ def test_many_dummies_with_outliers_and_tiny_levels():
     data["y"] = 2 * data["x"] + 5 * level + rng.normal(size=level.size)
     data.loc[:149, "y"] += 1e4
     data.loc[data.index[-1], "y"] += 40
-    result = mmstats.l2e("y ~ x + C(g)", data).fit()
+    with pytest.warns(mmstats.DegenerateFitWarning, match="rival minima"):
+        result = mmstats.l2e("y ~ x + C(g)", data).fit()
     assert result.params["x"] == pytest.approx(2, abs=0.15)
     assert set(range(150)) <= set(result.outliers().index)
     assert result.weights.iloc[-2:].max() == pytest.approx(1), "one of two far rows is followed"

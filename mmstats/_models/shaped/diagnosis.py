@@ -12,6 +12,7 @@ from mmstats._messages import listed, warn
 from mmstats._models.base import Model
 from mmstats._models.shaped.setup import Setup
 from mmstats._models.shaped.solved import Solved
+from mmstats._solvers.rivals import curve_collapse
 from mmstats.errors import CollinearityWarning, DegenerateFitWarning, SeparationWarning
 
 
@@ -47,6 +48,10 @@ def diagnose(solved: Solved) -> tuple[Fit, tuple[str, ...]]:
     elif fit.nobs - setup.X.shape[1] - solved.df < 1:
         message = f"The fit is exact: {_labels(setup)} has a free value for every row."
         notes += (warn(message, DegenerateFitWarning),)
+    elif loss.n_aux and not loss.convex:
+        rows, scale = setup.rows, np.exp(-solved.fit.aux[0])
+        if found := curve_collapse(rows.y - solved.estimate.eta, rows.weights, scale):
+            notes += (warn(found, DegenerateFitWarning),)
     elif not loss.smooth:
         resid = np.abs(solved.setup.rows.y - solved.estimate.eta)
         if not loss.n_aux and np.sum(resid <= 1e-9 * resid.mean()) < solved.df + setup.X.shape[1]:

@@ -40,7 +40,8 @@ def with_first_scale(problem: Problem, own: Mapping[str, Any]) -> Problem:
     fit = flattest(replace(problem, loss=Check(0.5), controls=Controls()), penalized)[0]
     resid = problem.rows.y - problem.predictor(fit.theta)
     if penalized.any():
-        scale = neighbour_scale(resid, problem.space.codes[int(np.argmax(penalized))])
+        places = problem.space.codes[int(np.argmax(penalized))]
+        scale = neighbour_scale(resid, places, problem.rows.counts)
     else:
         off = np.abs(resid) > 1e-9 * np.abs(resid).mean()
         scale = median(np.abs(resid[off]), problem.weights[off]) / NORMAL_MAD if off.any() else 0.0
