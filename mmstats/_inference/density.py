@@ -172,8 +172,8 @@ def kernel_densities(fit: Fit, narrowing: float = 1.0) -> Callable[[Block], Arra
     """A function for the normal kernel at each residual, with the bandwidth of R's ``"ker"``."""
     if fit.ends:
         # Midway between two optima, a level may have no row near the plane.
-        first, last = (kernel_densities(fit.at(end), narrowing) for end in fit.ends)
-        return (lambda block: 0.5 * (first(block) + last(block))) if first and last else None
+        found = [each for end in fit.ends if (each := kernel_densities(fit.at(end), narrowing))]
+        return (lambda block: np.mean([each(block) for each in found], axis=0)) if found else None
     residuals, sample = residuals_of(fit), fit.objective.design.rows.sample(100_000)
     weighted = residuals(sample)[0] * own_weights(sample)
     counts = sample.counts

@@ -58,6 +58,8 @@ class Fit:
     solve: Callable[[Objective, Array | None], Solution]
     # Where theta was chosen from many optima, the two that it lies between.
     ends: tuple[Array, ...] = field(default=(), kw_only=True)
+    # What stands in for the loss's own scores, where rows lie on its corner.
+    given_scores: Scores | None = field(default=None, kw_only=True)
 
     def at(self, *ends: Array) -> Fit:
         """This fit, moved to the given optimum or to the middle of several."""
@@ -81,7 +83,9 @@ class Fit:
     def scores(self) -> Scores:
         """A function for each row's unweighted gradient, which holds no data."""
         predictor, theta = self.objective.predictor, self.theta
-        return lambda block: predictor.loss.scores(block, *predictor(block, theta))
+        return self.given_scores or (
+            lambda block: predictor.loss.scores(block, *predictor(block, theta))
+        )
 
     def working_weights(self) -> Callable[[Block], Array]:
         """A function for each row's IRLS weight, which holds no data."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -276,6 +277,17 @@ def _scores(loss: Check, psi: Array, block: Block) -> Array:
 def _scores_of(fit: Fit, balanced: bool) -> Scores:
     loss, derivatives = _check(fit), _derivatives_of(fit, balanced)
     return lambda block: _scores(loss, derivatives(block), block)
+
+
+def for_wild_draws(fit: Fit, groups: Any) -> Fit:
+    """The fit with the scores of the clustered sandwich, which owe nothing to rounding errors.
+
+    Without clusters or many dummies the rows on the plane matter little, and the seed's draws stay.
+    """
+    nested = groups is not None and has_own_effects(fit.objective.design, (groups,))
+    if (balanced := nested or _is_crowded(fit)) or groups is not None:
+        return replace(fit, given_scores=_scores_of(central(fit), balanced))
+    return fit
 
 
 def _curvature(fit: Fit) -> Curvature:

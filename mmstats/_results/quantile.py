@@ -15,7 +15,7 @@ from mmstats._inference.covariance import Covariance
 from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.fit import Coordinates, Fit
 from mmstats._inference.mass_points import mass_points
-from mmstats._inference.quantile_covariance import near_covariance
+from mmstats._inference.quantile_covariance import for_wild_draws, near_covariance
 from mmstats._inference.wald import HypothesisTest
 from mmstats._linalg.matrix import block_diagonal
 from mmstats._messages import listed, strict_keywords
@@ -67,6 +67,12 @@ class CheckResults(ResidualResults):
     @property
     def _weight_function(self) -> Callable[[Array], Array]:
         return _bounded_influence
+
+    def _replicate(self, plan: Plan) -> tuple[Array, Array]:
+        fit = self._fit
+        if plan.scheme.method == "wild":
+            fit = for_wild_draws(fit, plan.scheme.groups)
+        return Results._replicate(self._replace(_fit=fit), plan)
 
     def _smoothing(self) -> list[tuple[str, object]]:
         if self.smooth_bandwidth is None:

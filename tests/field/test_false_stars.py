@@ -206,6 +206,15 @@ def test_no_error_of_a_slope_depends_on_the_coding_of_dummies(model, q, units, o
     assert_allclose(errors, errors[0], rtol=1e-6)
 
 
+@pytest.mark.parametrize("factor", ["id", "id % 8"])
+def test_nor_does_a_wild_bootstrap_of_clusters(factor):
+    fits = [
+        mmstats.quantreg(f"y ~ x + {coding}", panel(20, 6, seed=2)).fit(cluster="id")
+        for coding in (f"C({factor})", f"C({factor}, Treatment(7))")
+    ]
+    assert_allclose(*(fit.bootstrap(10, "wild", seed=0).bse["x"] for fit in fits), rtol=1e-6)
+
+
 @pytest.mark.parametrize("weights", [None, "w"])
 def test_equal_slopes_beside_a_curve_ignores_the_order_of_rows_and_columns(weights):
     data = censored(200).assign(t=lambda data: data["g"] % 17)

@@ -10,6 +10,11 @@ CORRECTED: list[tuple[str, str, str]] = [
         "wald",
         "The hypothesis contradicts the fit's constraint, and the release gave it a statistic.",
     ),
+    (
+        "quantreg-clustered-wild",
+        "*",
+        "The draws rested on the signs of rounding errors, and so on the order of the rows.",
+    ),
 ]
 
 
