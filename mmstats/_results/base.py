@@ -197,7 +197,7 @@ class Results(Fitted, MakeTablesPlugin):
         progress : bool
         """
         plan = read_plan(self, reps, method, groups, seed, n_jobs, block_length, progress)
-        draws = record_draws(plan, self._coordinates.names, *self._replicate(plan))
+        draws = record_draws(plan, self._coordinates.names, *self._replicate(plan), self)
         other = self._replace(_draws=draws)
         vars(other).pop("_accelerations", None)
         return other

@@ -267,7 +267,9 @@ class ShapedResults(Results):
         plan = read_plan(self, reps, method, groups, seed, n_jobs, block_length, progress)
         plan = self._solved.feasible(plan)
         params, errors = self._solved.replicates(plan)
-        draws = record_draws(plan, self._coordinates.names, params, np.zeros(params.shape, bool))
+        draws = record_draws(
+            plan, self._coordinates.names, params, np.zeros(params.shape, bool), self
+        )
         return self._replace(_draws=draws, _curve_errors=errors)
 
     # Output.
