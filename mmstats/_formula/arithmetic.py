@@ -22,7 +22,7 @@ def _kind(value: Any) -> str:
 
 
 def _widened(value: Any, kinds: str) -> Any:
-    if _kind(value) not in kinds or str(getattr(value, "dtype", "")).lower().startswith("uint64"):
+    if _kind(value) not in kinds or getattr(getattr(value, "dtype", None), "itemsize", 0) == 8:
         return value
     nullable = isinstance(value, pd.Series) and not isinstance(value.dtype, np.dtype)
     return value.astype("Int64" if nullable else np.int64)

@@ -91,7 +91,8 @@ def from_arrays(
     if frame.positions is None and frame.table.is_shared and _can_be_edited(matrix, exog):
         matrix = matrix.copy(order="K") if isinstance(matrix, np.ndarray) else matrix.copy()
     data = assemble_arrays(spec, frame, matrix, intercept, response_name(endog), notes)
-    return replace(data, table=data.table.detached((), {})) if data.table.is_shared else data
+    shared = data.table.is_shared and data.table.names
+    return replace(data, table=data.table.detached((), {})) if shared else data
 
 
 def _can_be_edited(matrix: Matrix, exog: Any) -> bool:

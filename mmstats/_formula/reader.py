@@ -32,6 +32,7 @@ _ROLE_MENDS = {
     "shape": "A shape term needs a numeric variable.",
     "row": STATUS_MEND,
 }
+_ROWS_SEARCHED = 20_000
 
 # For each transform, by its key in `Scope.transforms`: its term, and how many rows it was shown.
 Studied = dict[tuple[str, int], tuple[Expression, int]]
@@ -83,8 +84,7 @@ class Reader:
     def _with_dot(self, formula: Formula, table: Table) -> Formula:
         if not formula.has_dot:
             return formula
-        given = (v if isinstance(v, list | tuple) else [v] for v in self.rows.values())
-        taken = {name for names in given for name in names[:100] if isinstance(name, str)}
+        taken = {value for value in self.rows.values() if isinstance(value, str)}
         for key, term in formula.variables.items():
             if key.role != "factor":
                 taken.update(term.names)
@@ -147,8 +147,10 @@ class Reader:
 def _has_blank(column: Any, usable: Array | None) -> bool:
     if column.ndim == 2 or column.dtype.kind not in "OU":
         return False
-    values = column.array if usable is None else column.array[usable]
-    return any(isinstance(level, str) and not level for level in values.unique())
+    sample = slice(None, None, 1 + len(column) // _ROWS_SEARCHED)
+    values = np.asarray(column.array if sample.step == 1 else column.array[sample], object)
+    values = values if usable is None else values[usable[sample]]
+    return any(isinstance(value, str) and not value for value in values.tolist())
 
 
 def refuses_missing(missing: str) -> bool:

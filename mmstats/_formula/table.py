@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import copy
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ class Table:
             return _PANDAS_2 and pd.options.mode.copy_on_write is not True
         return isinstance(self._source, dict)
 
-    def detached(self, names: Iterable[str], held: Mapping[str, Array]) -> Table:
+    def detached(self, names: Sequence[str], held: Mapping[str, Array]) -> Table:
         """This table with its own copy of the named columns, or of all if they are small.
 
         ``held`` has arrays on these rows that the model owns, which serve in place of copies.
@@ -86,11 +86,9 @@ class Table:
         elif len(self.names) * len(self._labels) <= _SMALL_CELLS:
             table._source = {name: snapshot(value) for name, value in source.items()}
         else:
-            columns = {name: self.column(name) for name in names}
-            table._own = {
-                name: held[name] if name in held and column.dtype == float else column.copy()
-                for name, column in columns.items()
-            }
+            whole = Table(source, self._labels, self._labelled)
+            floats = {name for name in names if name in held and whole.column(name).dtype == float}
+            table._own = {n: held[n] if n in floats else self.column(n).copy() for n in names}
         return table
 
     def take(self, positions: Array | None) -> Table:
