@@ -118,6 +118,18 @@ def _terms(objective: Objective) -> Foldable:
     return CheckTerms(objective)
 
 
+def with_walls(program: Program, allowed: Polyhedron, centre: Array, steepness: Array) -> Program:
+    """A program in θ − centre, with a last row for each constraint that prices its violation."""
+    dense = isinstance(program.rows, np.ndarray)
+    return Program(
+        stack_rows([program.rows, allowed.matrix if dense else type(program.rows)(allowed.matrix)]),
+        np.r_[program.target, allowed.values - allowed.matrix @ centre],
+        np.r_[program.lower, -steepness * allowed.equal],
+        np.r_[program.upper, steepness],
+        program.linear,
+    )
+
+
 class _Walled:
     """A piecewise-linear objective plus an exact penalty on each constraint's violation."""
 
@@ -126,21 +138,13 @@ class _Walled:
         self.n_terms, self.root = terms.n_terms, terms.root
         lengths = np.linalg.norm(allowed.matrix @ terms.root, axis=1)
         self._rows, self._values = allowed.matrix / lengths[:, None], allowed.values / lengths
+        self._allowed = Polyhedron(self._rows, self._values, allowed.equal)
         self._lower, self._upper = -steepness * allowed.equal, np.full(lengths.size, steepness)
         self.noise = terms.noise * steepness
 
     def fold(self, centres: Array, count: int, suspects: list[Array]) -> Program:
         program = self._terms.fold(centres, count, suspects)
-        walls = self._rows
-        if not isinstance(program.rows, np.ndarray):
-            walls = type(program.rows)(walls)
-        return Program(
-            stack_rows([program.rows, walls]),
-            np.r_[program.target, self._values - self._rows @ centres[0]],
-            np.r_[program.lower, self._lower],
-            np.r_[program.upper, self._upper],
-            program.linear,
-        )
+        return with_walls(program, self._allowed, centres[0], self._upper)
 
     def audit(self, centres: Array, thetas: Array) -> tuple[Array, Array]:
         value, crossed = self._terms.audit(centres, thetas)

@@ -31,6 +31,16 @@ class Polyhedron:
         """The same set in terms of u, where x = matrix @ u + shift."""
         return Polyhedron(self.matrix @ matrix, self.values - self.matrix @ shift, self.equal)
 
+    def on(self, entries: Array) -> Polyhedron:
+        """The set in some entries of x, with the others at zero."""
+        return Polyhedron(self.matrix[:, entries], self.values, self.equal)
+
+    def normalized(self, scale: Array) -> Polyhedron:
+        """The same set, with each row's excess a distance in x·scale."""
+        lengths = np.linalg.norm(self.matrix / scale, axis=1)
+        lengths[lengths == 0] = 1.0
+        return Polyhedron(self.matrix / lengths[:, None], self.values / lengths, self.equal)
+
     def face(self, rows: Array) -> Polyhedron:
         """Some of the rows, as equalities."""
         values = self.values[rows]
@@ -47,7 +57,8 @@ class Polyhedron:
         return (slack < 0) | (self.equal & (slack != 0))
 
     def _unit_rows(self) -> tuple[Array, Array]:
-        largest = np.abs(self.matrix).max(axis=1, initial=1e-300)
+        largest = np.abs(self.matrix).max(axis=1, initial=0.0)
+        largest[largest == 0] = 1.0
         lengths = largest * np.maximum(np.linalg.norm(self.matrix / largest[:, None], axis=1), 1)
         return self.matrix / lengths[:, None], self.values / lengths
 
@@ -90,6 +101,22 @@ class Polyhedron:
                 raise InfeasibleError(np.flatnonzero(active))
             point = Polyhedron(rows, needed, active).plane()[0]
         return x + point, active
+
+    def entered(self, x: Array, scale: Array) -> Array:
+        """A point of the set near x, in x·scale, that keeps most of the zeros of x."""
+        rows, moving, x = np.flatnonzero(self.violated(x)), x != 0, x.copy()
+        while rows.size:
+            try:
+                if moving.any():
+                    part = Polyhedron((self.matrix / scale)[:, moving], self.values, self.equal)
+                    x[moving] = part.nearest((x * scale)[moving])[0] / scale[moving]
+                    break
+            except InfeasibleError as error:
+                rows = error.rows
+            if not (more := np.flatnonzero(self.matrix[rows].any(axis=0) & ~moving)).size:
+                raise InfeasibleError(rows)
+            moving[more[: moving.sum() + 1]] = True
+        return x
 
     def conflict(self) -> Array:
         """Rows that cannot hold together, though any fewer can; none if the set is not empty."""

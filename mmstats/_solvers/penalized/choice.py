@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mmstats._losses.base import Loss
 from mmstats._messages import choose
 from mmstats._solvers.penalized.admm import AdmmSolver
+from mmstats._solvers.penalized.bounded import BoundedSolver
 from mmstats._solvers.penalized.coordinate import CoordinateSolver
 from mmstats._solvers.penalized.distance import ProximalDistance
 from mmstats._solvers.penalized.kinked import KinkedSolver
@@ -17,6 +19,7 @@ from mmstats._solvers.penalized.low_rank import RankSolver
 from mmstats._solvers.penalized.problem import Problem, Solver
 from mmstats._solvers.penalized.terms import count_terms
 from mmstats._solvers.penalized.thresholding import ThresholdingSolver
+from mmstats._solvers.polyhedron import Polyhedron
 from mmstats._solvers.smooth import Controls
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
@@ -51,18 +54,23 @@ def check_method(method: str, loss: Loss, penalty: Penalty, dependent_rows: bool
 
 
 def separable_solver(
-    problem: Problem, penalty: Separable, controls: Controls, smoothed: Callable[[], Problem]
+    problem: Problem,
+    penalty: Separable,
+    controls: Controls,
+    smoothed: Callable[[], Problem],
+    allowed: Polyhedron | None = None,
 ) -> Solver:
     """``smoothed`` makes the twin on which a first-order method starts a piecewise-linear fit."""
+    smooth = _SMOOTH.get(controls.method, CoordinateSolver)
+    if allowed is not None:
+        smooth = partial(BoundedSolver, allowed)
     if problem.loss.smooth:
-        return _SMOOTH[controls.method](problem, penalty, controls)
+        return smooth(problem, penalty, controls)
     guide = None
     large = count_terms(problem.loss, problem.rows.n_rows) > _MOST_UNGUIDED_TERMS
     if controls.method not in ("auto", "ip") or large:
-        guide = _SMOOTH.get(controls.method, CoordinateSolver)(
-            smoothed(), penalty, replace(controls, maxiter=200)
-        )
-    return KinkedSolver(problem, penalty, controls, guide)
+        guide = smooth(smoothed(), penalty, replace(controls, maxiter=200))
+    return KinkedSolver(problem, penalty, controls, guide, allowed)
 
 
 class _Annealed:

@@ -63,6 +63,15 @@ class Scaling:
             coefs[..., self.intercept] -= coefs @ self.centre
         return coefs
 
+    def pulled_back(self, rows: Array) -> Array:
+        """Linear functions of the user's coefficients, as functions of the solver's."""
+        if self.intercept is not None:
+            rows = rows - rows[..., self.intercept, None] * self.centre
+        rows, on = rows * self.factor, self.penalized
+        if self.basis is None:
+            return rows
+        return np.concatenate([rows[..., ~on], rows[..., on] @ self.basis], axis=-1)
+
 
 def _first_moments(block: Block) -> tuple[Array, Array | float]:
     weights = block.weigh(np.ones(len(block)))
@@ -102,10 +111,13 @@ def _rescaled(factor: Array, owned: bool, block: Block) -> Block:
     return replace(block, X=X)
 
 
-def prepare(rows: Rows, loss: Loss, layout: Layout) -> tuple[Problem, Scaling]:
+def prepare(
+    rows: Rows, loss: Loss, layout: Layout, tied: Array | bool = False
+) -> tuple[Problem, Scaling]:
     """Centre and scale the columns. A constant or excluded column becomes a column of zeros.
 
     Of a sparse matrix only the columns that are mostly filled are centred, so it stays sparse.
+    A constant column that is ``tied`` by a constraint keeps its coefficient.
     """
     total = rows.sum(Block.total_weight)
     sums, filled = rows.sum(_first_moments)
@@ -122,7 +134,8 @@ def prepare(rows: Rows, loss: Loss, layout: Layout) -> tuple[Problem, Scaling]:
     absent = (constant & (absorbs | (square == 0))) | np.isinf(layout.weights)
     deviation = np.sqrt(np.where(constant | is_intercept, square, variance))
     deviation[absent] = 1.0
-    factor = np.where(layout.standardize | ~layout.penalized, 1 / deviation, 1.0) * ~absent
+    factor = np.where(layout.standardize | ~layout.penalized, 1 / deviation, 1.0)
+    factor *= ~absent | (tied & np.isfinite(layout.weights))
     factor[is_intercept] = 1.0
     scaled = centred.transformed(partial(_rescaled, factor, absorbs and rows.in_memory))
     spread = np.where(absent, 1.0, np.sqrt(square) * factor)

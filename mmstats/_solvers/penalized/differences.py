@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+
 import numpy as np
 
 from mmstats._solvers.linear.program import Program
@@ -24,7 +26,16 @@ def null_space(matrix: Array) -> Array:
     return right[np.count_nonzero(values > 1e-11 * values.max(initial=0.0)) :].T
 
 
-class Differences(Regularizer):
+class Modelled(Regularizer):
+    @abstractmethod
+    def minimize_model(self, hessian: Array, gradient: Array, theta: Array, floor: float) -> Array:
+        """The minimizer of a quadratic model at theta plus the penalty, with exact zeros."""
+
+    def prox(self, target: Array, metric: Array, anchor: Array) -> Array:
+        return self.minimize_model(np.diag(metric), metric * (anchor - target), anchor, 0.0)
+
+
+class Differences(Modelled):
     """``duals`` hold the last model's subgradient of each |Dθ|, from which the next is found."""
 
     def __init__(self, problem: Problem, D: Array, alpha: float) -> None:
@@ -51,11 +62,7 @@ class Differences(Regularizer):
         free[np.abs(free).max(axis=1, initial=0.0) < 1e-13] = 0.0
         return free
 
-    def prox(self, target: Array, metric: Array, anchor: Array) -> Array:
-        return self.minimize_model(np.diag(metric), metric * (anchor - target), anchor, 0.0)
-
     def minimize_model(self, hessian: Array, gradient: Array, theta: Array, floor: float) -> Array:
-        """The minimizer of a quadratic model at theta plus the penalty, with exact fusions."""
         rows = self.alpha * self.D
         found = minimize_norms(hessian, gradient, rows, -rows @ theta, np.arange(len(rows)))
         self.duals, near = -found.dual, theta + found.x
@@ -84,16 +91,19 @@ class Differences(Regularizer):
         return gradient + self.alpha * duals @ self.D
 
 
-class _ConeNewton(PenalizedSurrogate):
-    regularizer: Differences
+class ConeNewton(PenalizedSurrogate):
+    """Proximal Newton steps, for a penalty that minimizes its own quadratic models."""
+
+    regularizer: Modelled
 
     def move(self, point: PenalizedPoint) -> Array:
         problem, metric = self.problem, self.problem.metric(point.smooth)
         hessian = problem.objective.hessian(point.theta)
-        if not problem.loss.convex and np.linalg.eigvalsh(hessian)[0] <= 0:
+        bent = not problem.loss.convex or (problem.loss.likelihood and problem.loss.n_aux)
+        if bent and np.linalg.eigvalsh(hessian)[0] <= 0:
             coefs, hessian = problem.objective.hessian(point.theta, True), np.diag(metric)
             hessian[: len(coefs), : len(coefs)] = coefs
-        floor = float((point.units / metric)[problem.is_penalized].min())
+        floor = float((point.units / metric)[problem.is_penalized].min(initial=np.inf))
         for damping in (1e-10, *np.geomspace(1e-3, 1e4, 8)):
             model = hessian + np.diag(damping * metric), point.smooth.gradient, point.theta
             step = self.regularizer.minimize_model(*model, floor) - point.theta
@@ -114,12 +124,12 @@ class DifferenceSolver:
         problem, maxiter = self._problem, self._controls.maxiter
         penalty = Differences(problem, self._D, level)
         if problem.loss.smooth:
-            surrogate = _ConeNewton(penalty)
+            surrogate = ConeNewton(penalty)
             return surrogate.minimize(start, tol, _MAXITER if maxiter is None else maxiter, "ip")
 
         def solve(near: Band, program: Program, centre: Array) -> Step | None:
             rows = level * penalty.D
-            step = cone_step(program, centre, np.zeros(centre.size), rows, np.arange(len(rows)))
+            step = cone_step(program, centre, np.diag(0 * centre), rows, np.arange(len(rows)))
             if step is None:
                 return None
             floor = program.typical_residual() / problem.spread.max()

@@ -82,5 +82,5 @@ def interpolates(problem: Problem, theta: Array, share: float) -> bool:
         return False
     block = problem.rows.whole()
     rows = np.count_nonzero(block.extra.get("status", np.ones(len(block))))
-    active = np.count_nonzero(theta[problem.is_penalized])
+    active = np.count_nonzero(theta[np.flatnonzero(problem.is_penalized)])
     return bool(max(share * rows, _FEW_COLUMNS) <= active < problem.penalized.sum())

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mmstats._linalg.matrix import dense
+from mmstats._solvers.constrained import with_walls
 from mmstats._solvers.linear.exact import band_size
 from mmstats._solvers.linear.program import Program
 from mmstats._solvers.linear.simplex import simplex
@@ -17,6 +19,7 @@ from mmstats._solvers.penalized.problem import Problem, Solver
 from mmstats._solvers.penalized.regularizers import Shrinkage
 from mmstats._solvers.penalized.terms import Band, band, count_terms
 from mmstats._solvers.penalized.working_set import WorkingSet, worst
+from mmstats._solvers.polyhedron import Polyhedron
 from mmstats._solvers.smooth import Controls
 from mmstats._solvers.solution import Convergence, Solution
 from mmstats._typing import Array
@@ -86,14 +89,14 @@ def _rise(program: Program, move: Array) -> float:
 
 
 def cone_step(
-    program: Program, centre: Array, ridge: Array, norms: Array, groups: Array
+    program: Program, centre: Array, curvature: Array, norms: Array, groups: Array
 ) -> Step | None:
-    """Minimize the program + Σ ridge·θ²/2 + Σ_g ‖(norms @ θ)_g‖, for θ = centre + move."""
+    """Minimize the program + θᵀ·curvature·θ/2 + Σ_g ‖(norms @ θ)_g‖, for θ = centre + move."""
     half, middle = (program.upper - program.lower) / 2, (program.upper + program.lower) / 2
     rows, count = dense(program.rows), half.size
     found = minimize_norms(
-        np.diag(ridge),
-        ridge * centre - program.linear - middle @ rows,
+        curvature,
+        curvature @ centre - program.linear - middle @ rows,
         np.vstack([rows * half[:, None], norms]),
         np.append(program.target * half, -norms @ centre),
         np.append(np.arange(count), count + groups),
@@ -103,18 +106,64 @@ def cone_step(
     return Step(found.x, middle + half * found.dual[:count], found.gap * found.level)
 
 
+def shrunk_step(
+    problem: Problem, slopes: Array, curvature: Array, centre: Array, program: Program
+) -> Step | None:
+    """`cone_step` for a weighted lasso on the problem's coordinates or groups."""
+    held = np.flatnonzero(slopes)
+    groups = np.unique(
+        held if problem.labels is None else problem.labels[held], return_inverse=True
+    )
+    order = np.argsort(groups[1], kind="stable")
+    return cone_step(program, centre, curvature, np.diag(slopes)[held[order]], groups[1][order])
+
+
+def walled_step(
+    solve: Callable[[Program], Step | None],
+    program: Program,
+    allowed: Polyhedron,
+    centre: Array,
+    force: float,
+    reach: float,
+) -> Step | None:
+    """Solve within walls that steepen until none is crossed. Their duals follow the program's.
+
+    ``force`` and ``reach`` are the likely sizes of a dual and of a move. A wall beyond reach stays
+    flat until it is crossed, as its height would swamp the digits of the rest.
+    """
+    steepness = force * (allowed.slack(centre) <= reach)
+    for _ in range(12):
+        if (step := solve(with_walls(program, allowed, centre, steepness))) is None:
+            break
+        slack = allowed.slack(centre + step.move)
+        crossed = np.where(allowed.equal, np.abs(slack), -slack) > 1e-8 * reach
+        if not crossed.any():
+            return step
+        steepness *= 10 if steepness[crossed].any() else 1
+        steepness[crossed] = max(steepness.max(), force)
+    return None
+
+
 class KinkedSolver:
     """Minimize a piecewise-linear mean loss + Σ p(|β_j|), exactly, on a working set of columns.
 
     An ℓ1 penalty is further rows of a linear program, which the simplex method re-solves from its
     last basis. A ridge part or groups make a cone program. A concave penalty is a sequence of
     such programs (Zou and Li, 2008). ``guide`` solves the smoothed problem, for a start.
-    ``gradient`` is the loss's subgradient that proved the last solution optimal.
+    ``gradient`` is the subgradient, of the loss and of any constraints, that proved the last
+    solution optimal.
     """
 
     def __init__(
-        self, problem: Problem, penalty: Separable, controls: Controls, guide: Solver | None = None
+        self,
+        problem: Problem,
+        penalty: Separable,
+        controls: Controls,
+        guide: Solver | None = None,
+        allowed: Polyhedron | None = None,
     ) -> None:
+        self._allowed = allowed
+        self._multipliers = np.zeros(0 if allowed is None else allowed.values.size)
         self._problem, self._penalty, self._controls = problem, penalty, controls
         self._guide, self._banding, self._working = guide, Banding(), WorkingSet(problem)
         self.gradient = np.zeros(problem.objective.size)
@@ -129,6 +178,8 @@ class KinkedSolver:
         theta, spread = start, problem.per_coordinate(problem.spread, 1.0)
         if self._guide is not None and (self._tight is None or self._controls.method != "auto"):
             theta, self._tight = self._guide.solve(level, start, 1e-3).theta, None
+        if self._allowed is not None:
+            theta = self._allowed.entered(theta, spread)
         slopes = whole.slopes(problem.sizes(theta))
         wanted = problem.per_column(slopes == 0)
         history = [float(problem.objective.value(theta)) + whole.value(theta)]
@@ -146,6 +197,9 @@ class KinkedSolver:
             if gap == np.inf:
                 break
             self.gradient = np.append(slope @ problem.rows.whole().X, np.zeros(problem.loss.n_aux))
+            if self._allowed is not None:
+                self.gradient -= self._multipliers @ self._allowed.matrix
+                theta = self._allowed.entered(theta, spread)
             before, slopes = slopes, whole.slopes(problem.sizes(theta))
             excess = problem.per_column((problem.sizes(self.gradient) - slopes) / spread)
             excess = excess * working.outside
@@ -174,23 +228,33 @@ class KinkedSolver:
             if not centre.size:
                 duals = np.where(program.target > 0, program.upper, program.lower)
                 return Step(centre, duals, 0.0)
-            step = self._linear_step(near, program, centre, slopes) if linear else None
-            if not linear:
-                held = np.flatnonzero(slopes)
-                labels = held if part.labels is None else part.labels[held]
-                groups = np.unique(labels, return_inverse=True)[1]
-                step = cone_step(program, centre, ridge, np.diag(slopes)[held], groups)
+            # Walls are named after every term, so that a warm basis can hold them too.
+            names = np.append(near.names, (1 << 62) + np.arange(self._multipliers.size))
+            if linear:
+                take = partial(self._linear_step, names, slopes, centre)
+            else:
+                take = partial(shrunk_step, part, slopes, np.diag(ridge), centre)
+            if self._allowed is None:
+                step = take(program)
+            else:
+                allowed = self._allowed.on(self._working.positions)
+                force = 1 + (slopes / part.per_coordinate(part.spread, 1.0)).max()
+                reach = program.typical_residual() + np.abs(program.target).mean()
+                step = walled_step(take, program, allowed, centre, force, reach)
             if step is None:
                 return None
+            duals, self._multipliers = np.split(step.duals, [near.names.size])
             sizes = part.sizes((centre + step.move) * part.per_coordinate(part.spread))
-            zero = (slopes > 0) & (
+            zero = ((slopes > 0) | (self._allowed is not None)) & (
                 sizes <= (1e-11 if linear else 1e-8) * program.typical_residual()
             )
-            return replace(step, move=np.where(zero, -centre, step.move))
+            return Step(np.where(zero, -centre, step.move), duals, step.gap)
 
         return self._banding.minimize(part, start, penalty, solve)
 
-    def _linear_step(self, near: Band, data: Program, centre: Array, slopes: Array) -> Step | None:
+    def _linear_step(
+        self, names: Array, slopes: Array, centre: Array, data: Program
+    ) -> Step | None:
         part, columns = self._working.part, self._working.columns
         held, count = np.flatnonzero(slopes), data.target.size
         program = Program(
@@ -203,7 +267,7 @@ class KinkedSolver:
         root = np.diag(1 / part.per_coordinate(part.spread, 1.0))
         move, duals, basis = None, np.zeros(0), np.full(1, -1)
         if self._controls.method != "ip":
-            warm = self._warm_basis(near, held)
+            warm = self._warm_basis(names, held)
             try:
                 found = simplex(program.stacked(), root, warm)
             except np.linalg.LinAlgError:
@@ -221,19 +285,19 @@ class KinkedSolver:
         if basis.min() >= 0:
             zero = held[basis[basis >= count] - count]
             move[zero] = -centre[zero]
-            self._tight, self._loose[columns] = near.names[basis[basis < count]], True
+            self._tight, self._loose[columns] = names[basis[basis < count]], True
             self._loose[columns[zero]] = False
         return Step(move, duals[:count], max(float(program.gap(move, duals)), 0.0))
 
-    def _warm_basis(self, near: Band, held: Array) -> Array | None:
+    def _warm_basis(self, names: Array, held: Array) -> Array | None:
         """The last vertex as rows of the new program, if all its rows are there."""
         if self._tight is None:
             return None
         zero = np.flatnonzero(~self._loose[self._working.columns])
-        if not (np.isin(self._tight, near.names).all() and np.isin(zero, held).all()):
+        if not (np.isin(self._tight, names).all() and np.isin(zero, held).all()):
             return None
-        terms = np.searchsorted(near.names, self._tight)
-        return np.append(terms, near.names.size + np.searchsorted(held, zero))[None]
+        terms = np.searchsorted(names, self._tight)
+        return np.append(terms, names.size + np.searchsorted(held, zero))[None]
 
 
 def _balanced(program: Program, duals: Array, root: Array) -> bool:

@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mmstats._linalg.design import Design
 from mmstats._linalg.rows import Rows
 from mmstats._losses.base import Loss
 from mmstats._progress import Progress
+from mmstats._solvers.objective import Objective, Predictor
 from mmstats._solvers.penalized.columns import Layout, prepare
+from mmstats._solvers.penalized.combined import ConstrainedRoute, ShapedRoute, beside
 from mmstats._solvers.penalized.guards import interpolates
 from mmstats._solvers.penalized.routes import Route, SeparableRoute, SubsetRoute, route
 from mmstats._solvers.penalized.screening import screen
 from mmstats._solvers.penalized.setting import Setting
+from mmstats._solvers.polyhedron import Polyhedron
+from mmstats._solvers.shaped.curve import CurveTable, Shape
 from mmstats._solvers.smooth import TOLERANCE, Controls, joined
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
@@ -21,6 +27,7 @@ from mmstats.penalties import L0, Lasso, Penalty, Rank
 from mmstats.penalties._convex import Adaptive
 
 _ROUGH = 1e-3
+_SCORED_CELLS = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,8 @@ class Recipe:
     """Everything about a penalized fit but its rows, so that folds and replicates repeat it all.
 
     ``pilot_alpha`` is the lasso's alpha for an adaptive penalty's pilot: zero for no penalty.
+    ``constraints`` are on the theta of `Tracer.original`. The x and groups of ``shapes[k]``
+    are read from the rows' extras "curve{k}" and "curve{k} groups".
     """
 
     loss: Loss
@@ -36,6 +45,8 @@ class Recipe:
     controls: Controls
     screen: str | None = None
     pilot_alpha: float = 0.0
+    constraints: Polyhedron | None = None
+    shapes: tuple[Shape, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -56,13 +67,22 @@ class Tracer:
     def __init__(self, rows: Rows, recipe: Recipe) -> None:
         self.recipe, layout, loss = recipe, recipe.layout, recipe.loss
         self.columns = np.arange(rows.n_columns)
+        allowed, tied = recipe.constraints, np.zeros(rows.n_columns, dtype=bool)
+        if allowed is not None:
+            entries = np.arange(allowed.matrix.shape[1])
+            coefs, aux = Predictor(loss, rows.n_columns).split(entries)
+            tied = np.atleast_2d(allowed.matrix.any(axis=0)[coefs]).any(axis=0)
         if recipe.screen:
             search = Setting(prepare(rows, loss, layout)[0], True).search()
             self.columns = kept = screen(search, recipe.screen == "isis")
+            if allowed is not None:
+                self.columns = kept = np.union1d(kept, np.flatnonzero(tied))
+                allowed = allowed.on(np.append(coefs[..., kept], aux))
             rows = rows.transformed(lambda block: replace(block, X=block.X[:, kept]))
-            layout = layout.take(kept)
+            layout, tied = layout.take(kept), tied[kept]
         if isinstance(recipe.penalty, Adaptive):
-            pilot = Tracer(rows, Recipe(loss, Lasso(), layout, Controls()))
+            plain = Recipe(loss, Lasso(), layout, Controls(), None, 0.0, allowed, recipe.shapes)
+            pilot = Tracer(rows, plain)
             scaled = pilot.route.scaled(
                 pilot.single(recipe.pilot_alpha, TOLERANCE).solutions[-1].theta
             )
@@ -71,7 +91,12 @@ class Tracer:
                 weights = np.where(layout.penalized, sizes**-recipe.penalty.gamma, 0.0)
             layout = replace(layout, weights=weights)
         self.layout = layout
-        self.route = route(*prepare(rows, loss, layout), recipe.penalty, recipe.controls)
+        posed = *prepare(rows, loss, layout, tied), recipe.penalty, recipe.controls
+        if recipe.shapes:
+            assert allowed is None
+            self.route = ShapedRoute(*posed, recipe.shapes)
+        else:
+            self.route = route(*posed) if allowed is None else ConstrainedRoute(*posed, allowed)
 
     def widened(self, values: Array, fill: float = 0.0) -> Array:
         """Values for the screened columns, placed among all of the user's."""
@@ -82,17 +107,42 @@ class Tracer:
     def original(self, theta: Array) -> Array:
         """A solver's theta as one in the user's own columns."""
         coefs = self.widened(self.route.scaling.original(self.route.scaled(theta)))
-        return np.append(coefs, theta[self.route.problem.objective.n_coefs :])
+        objective = self.route.problem.objective
+        return np.append(coefs, theta[objective.n_coefs : objective.size])
+
+    def curves(self, solution: Solution) -> list[tuple[CurveTable, int]]:
+        """Each centred curve, and its degrees of freedom beyond its level."""
+        return self.route.curves(solution.theta)
+
+    def mean_losses(self, solutions: Sequence[Solution], rows: Rows | None = None) -> Array:
+        """Each solution's mean loss, without penalties. Other ``rows`` have the user's columns."""
+        objective = self.route.problem.objective
+        if rows is None:
+            thetas = np.array([each.theta[: objective.size] for each in solutions])
+        else:
+            thetas = np.array([self.original(each.theta) for each in solutions])
+            objective = Objective(Design(rows), objective.loss)
+        rows = objective.design.rows
+        cells = rows.n_rows * objective.loss.n_outputs if rows.in_memory else 1
+        step = max(_SCORED_CELLS // cells, 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.recipe.shapes:
+                pairs = zip(map(self.curves, solutions), thetas, strict=True)
+                return np.array([beside(objective, curves).value(at) for curves, at in pairs])
+            parts = [objective.value(thetas[at : at + step]) for at in range(0, len(thetas), step)]
+        return np.concatenate(parts)
 
     def highest(self) -> float:
-        """The smallest alpha that zeroes everything, from a non-convex loss's robust start too."""
+        """The smallest alpha that zeroes all it can, from a non-convex loss's robust start too."""
         route = self.route
         top = route.highest() * (1 + 1e-9) or 1.0
-        if route.problem.loss.convex or not route.warm:
+        if route.top_is_known:
             return top
+        convex = route.problem.loss.convex
+        start, tol = (route.first, TOLERANCE) if convex else (route.setting.anchor, _ROUGH)
 
         def zeroes(level: float) -> bool:
-            return route.is_first(route.solver.solve(level, route.setting.anchor, _ROUGH).theta)
+            return route.is_first(route.solver.solve(level, start, tol).theta)
 
         low = top
         for _ in range(60):

@@ -24,6 +24,7 @@ from mmstats._solvers.penalized.problem import Problem, Solver
 from mmstats._solvers.penalized.regularizers import Shrinkage, Spectral
 from mmstats._solvers.penalized.setting import Setting
 from mmstats._solvers.penalized.subsets import SubsetSolver
+from mmstats._solvers.shaped.curve import CurveTable
 from mmstats._solvers.smooth import Controls
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
@@ -42,6 +43,7 @@ class Route:
     # Whether a fit depends on where it starts, and whether a path is worth extrapolating.
     warm = True
     linear = False
+    fuses = False
 
     @property
     def problem(self) -> Problem:
@@ -51,6 +53,15 @@ class Route:
     def first(self) -> Array:
         """The solution at the strongest level."""
         return self.setting.null.theta
+
+    @property
+    def null_gradient(self) -> Array:
+        return self.setting.null_gradient
+
+    @property
+    def top_is_known(self) -> bool:
+        """False if `highest` is only where a search for the strongest level begins."""
+        return self.problem.loss.convex or not self.warm
 
     def highest(self) -> float:
         """The smallest alpha at which `first` is stationary."""
@@ -93,21 +104,36 @@ class Route:
 
     def scaled(self, theta: Array) -> Array:
         """The coefficients on which the penalty is defined."""
-        return self.scaling.scaled(self.problem.objective.split(theta)[0])
+        scaled = self.scaling.scaled(self.problem.objective.split(theta)[0])
+        return _merged(scaled, self.scaling.penalized) if self.fuses else scaled
+
+    def curves(self, theta: Array) -> list[tuple[CurveTable, int]]:
+        """Each centred curve, and its degrees of freedom beyond its level."""
+        return []
 
 
 class SeparableRoute(Route):
+    """Also for a fused penalty with independent rows, which is a lasso on Dβ."""
+
+    rotates = True
+
     def __init__(
-        self, problem: Problem, scaling: Scaling, penalty: Separable, controls: Controls
+        self, problem: Problem, scaling: Scaling, penalty: Penalty, controls: Controls
     ) -> None:
+        if isinstance(penalty, Fused):
+            D, self.fuses = difference_matrix(penalty, int(problem.penalized.sum())), True
+            basis, penalty = np.hstack([np.linalg.pinv(D), null_space(D)]), Lasso()
+            problem, scaling = change_basis(problem, scaling, basis, len(D))
+        assert isinstance(penalty, Separable)
         self.penalty, self.controls = penalty, controls
         self._selects = bool(penalty.slope(_ZERO, 1.0)[0] > 0)
-        rows = problem.rows
-        if not self._selects and _is_dense(problem) and rows.n_rows < problem.penalized.sum():
+        wide = problem.rows.n_rows < problem.penalized.sum()
+        if self.rotates and not self._selects and _is_dense(problem) and wide:
             # A ridge fit lies in the span of the rows, and is blind to rotation.
             problem, scaling = change_basis(problem, scaling, principal_axes(problem)[0])
         self.setting = Setting(problem, not penalty.convex and penalty._quadratic(1.0) == 0)
-        self.scaling, self.solver = scaling, self.solver_for(penalty)
+        self.scaling = scaling
+        self.solver = self.solver_for(penalty)
         self.linear = problem.loss.smooth and problem.loss.convex
 
     def solver_for(self, penalty: Separable) -> Solver:
@@ -120,8 +146,12 @@ class SeparableRoute(Route):
             at = self.first if problem.loss.convex else self.setting.anchor
             metric = smooth.metric(smooth.objective.evaluate(at))
             return 1e3 * float(metric[problem.is_penalized].max())
-        held = problem.l1_weights > 0
-        pulls = problem.sizes(self.setting.null_gradient)[held] / problem.l1_weights[held]
+        return self._balancing(self.null_gradient)
+
+    def _balancing(self, gradient: Array) -> float:
+        """The least alpha that holds every coefficient at zero against this gradient."""
+        held = self.problem.l1_weights > 0
+        pulls = self.problem.sizes(gradient)[held] / self.problem.l1_weights[held]
         return float(pulls.max(initial=0.0) / self.penalty.slope(_ZERO, 1.0)[0])
 
     def grid(self, top: float, count: int) -> Array:
@@ -145,8 +175,12 @@ class SeparableRoute(Route):
     def size(self, theta: Array, level: float) -> float:
         if self.problem.groups is None and self.penalty._quadratic(level) == 0:
             return super().size(theta, level)
-        # The trace of the map from the data to the fit, over the columns in it.
-        smooth = self.setting.smoothed()
+        return self._trace(self.setting.smoothed(), theta, level)
+
+    def _trace(
+        self, smooth: Problem, theta: Array, level: float, held: Array | None = None
+    ) -> float:
+        """The trace of the map from the data to the fit, which keeps ``held @ theta`` fixed."""
         columns = np.flatnonzero(smooth.per_column((theta != 0) | ~smooth.is_penalized))
         part, theta = smooth.restrict(columns), theta[smooth.positions(columns)]
         hessian = part.objective.hessian(theta, not part.loss.convex)
@@ -154,21 +188,15 @@ class SeparableRoute(Route):
         hessian = hessian[np.ix_(active, active)]
         whole = hessian + Shrinkage(part, self.penalty, level).hessian(theta, active, False)
         whole += np.diag(1e-9 * part.metric(part.objective.evaluate(theta))[active])
+        if held is not None and held.size and active.size:
+            free = null_space(held[:, smooth.positions(columns)[active]])
+            whole, hessian = free.T @ whole @ free, free.T @ hessian @ free
         return float(np.trace(np.linalg.solve(whole, hessian)))
 
 
-class ReparametrizedRoute(SeparableRoute):
-    """A fused penalty with independent rows, which is a lasso on Dβ."""
-
-    def __init__(self, problem: Problem, scaling: Scaling, D: Array, controls: Controls) -> None:
-        basis = np.hstack([np.linalg.pinv(D), null_space(D)])
-        super().__init__(*change_basis(problem, scaling, basis, len(D)), Lasso(), controls)
-
-    def scaled(self, theta: Array) -> Array:
-        return _merged(super().scaled(theta), self.scaling.penalized)
-
-
 class DifferenceRoute(Route):
+    fuses = True
+
     def __init__(self, problem: Problem, scaling: Scaling, D: Array, controls: Controls) -> None:
         self.setting, self.scaling, self._D = Setting(problem, False), scaling, D
         self.solver = DifferenceSolver(self.problem, D, controls)
@@ -194,9 +222,6 @@ class DifferenceRoute(Route):
     def size(self, theta: Array, level: float) -> float:
         free = self._penalty.face(theta, 0.0)[1].shape[1] - self.problem.loss.n_aux
         return float(free * (1 - (self.problem.loss.n_outputs > 1) / self.problem.loss.n_outputs))
-
-    def scaled(self, theta: Array) -> Array:
-        return _merged(super().scaled(theta), self.scaling.penalized)
 
 
 class SubsetRoute(Route):
@@ -311,4 +336,4 @@ def route(problem: Problem, scaling: Scaling, penalty: Penalty, controls: Contro
     interior = controls.method == "ip" and problem.loss.smooth
     if interior or not _is_dense(problem) or has_dependent_rows(D):
         return DifferenceRoute(problem, scaling, D[D.any(axis=1)], replace(controls, method="ip"))
-    return ReparametrizedRoute(problem, scaling, D, controls)
+    return SeparableRoute(problem, scaling, penalty, controls)

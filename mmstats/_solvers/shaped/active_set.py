@@ -66,7 +66,7 @@ def _newton_step(space: Space, cost: Quadratic, theta: Array, zero: Array, duals
     system.factor(cost.curvature, weights)
     step = np.zeros(space.size)
     for _ in range(3 if held.any() else 1):
-        on_slots = np.where(face.frozen, 0.0, duals + weights * step)
+        on_slots = space.add_ridge(np.where(face.frozen, 0.0, duals + weights * step), theta + step)
         step -= system.solve(
             space.add_transpose(on_slots, cost.gradient(space.predictor(theta + step)))
         )

@@ -25,6 +25,8 @@ from mmstats._solvers.solution import Convergence
 from mmstats._typing import Array
 
 _RUNAWAY_LOG_TAU = np.log(1e3)
+# A fitted probability or mean with less curvature than this share of the usual is 0 or 1.
+_SATURATED = 1e-5
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,14 @@ class Problem:
     def value(self, theta: Array, aux: Array) -> float:
         loss = self.loss.totals(self.rows, self.predictor(theta), aux).value
         return (float(loss) + self.space.penalty(theta)) / len(self.rows)
+
+    def finite_rows(self, fit: ShapedFit) -> Array:
+        """The rows whose predictor is not on its way to infinity."""
+        if not self.loss.likelihood:
+            return np.ones(len(self.rows), dtype=bool)
+        at, loss = (self.rows.y, self.predictor(fit.theta), fit.aux), self.loss
+        size = np.maximum(loss.second(*at), np.abs(loss.slope(*at)))
+        return size > _SATURATED * min(float(loss.bound(fit.aux)), 1.0)
 
 
 @dataclass(frozen=True)
@@ -174,7 +184,7 @@ def _first_point(problem: Problem) -> Array:
         mean = np.average(rows.y, weights=rows.weights)
         # One Newton step from zero is far off for large counts; log(mean) suits both links.
         exposure = np.average(np.exp(problem.offset(np.zeros(len(rows)))), weights=rows.weights)
-        return space.constant(np.log(max(mean, 1e-9) / exposure))
+        return np.r_[space.constant(np.log(max(mean, 1e-9) / exposure)), np.zeros(loss.n_aux)]
     theta = space.constant(median(rows.y, rows.weights)) if loss.convex else median_start(problem)
     resid = rows.y - space.predictor(theta)
     if isinstance(loss, L2ELoss):

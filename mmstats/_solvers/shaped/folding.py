@@ -168,7 +168,7 @@ class _Restriction:
             for curve, codes in zip(whole.curves, whole.codes, strict=True)
         ]
         part = Space(whole.X[rows], [Curve(shape) for shape in shapes])
-        part.compiled = whole.compiled
+        part.compiled, part.ridge = whole.compiled, whole.ridge
         # For each slot of the part, the first of the slots of the whole that share its value.
         firsts = [np.arange(whole.n_linear)]
         free, usable = [np.ones(whole.n_linear, dtype=bool)], [np.ones(whole.n_linear, dtype=bool)]

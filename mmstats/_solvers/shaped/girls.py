@@ -50,6 +50,7 @@ def girls(space: Space, cost: Cost, start: Array, halvings: int = 16) -> tuple[A
             else:
                 slope, curvature = _rounded(theta, lo, hi, width)
                 system.factor(rows.curvature, curvature)
+                space.add_ridge(slope, theta)
                 theta = theta - system.solve(space.add_transpose(slope, rows.gradient(eta)))
             eta = space.predictor(theta)
             history.append(cost.value(eta) + space.penalty(theta))
@@ -85,6 +86,7 @@ def proximal_distance(space: Space, cost: Cost, start: Array) -> tuple[Array, li
                 rows = np.clip(curvature * (eta - cost.target), cost.lo, cost.hi)
             else:
                 rows = cost.gradient(eta)
-            theta = theta - system.solve(space.add_transpose(np.clip(rho * theta, lo, hi), rows))
+            slope = space.add_ridge(np.clip(rho * theta, lo, hi), theta)
+            theta = theta - system.solve(space.add_transpose(slope, rows))
         history.append(total(space, cost, theta))
     return theta, history

@@ -107,6 +107,7 @@ class _Path:
         force = self.weights * miss
         force += self.dual
         gradient = self.space.add_transpose(self._on_slots(force), self._row_duals(force))
+        self.space.add_ridge(gradient, self.theta)
         if isinstance(self.cost, Piecewise) and self.cost.tilt is not None:
             gradient += self.cost.tilt
         theta = self.system.solve(np.negative(gradient, out=gradient))
@@ -134,7 +135,7 @@ class _Path:
             (step.dual / self.room_above).max(initial=0),
             -(step.dual[:two] / self.room_below).min(initial=0),
         )
-        if not self.n_rows:
+        if not self.n_rows or self.space.ridge.any():
             primal = dual = max(primal, dual)
         return share / max(primal, share), share / max(dual, share)
 

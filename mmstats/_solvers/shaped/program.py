@@ -79,6 +79,17 @@ class Optimum:
     zero: Array
     history: list[float] = field(default_factory=list)
 
+    def moved(self, before: Array, after: Array) -> Optimum:
+        """A start for other linear columns, given masks of the old and the new ones."""
+
+        def placed(slots: Array, fill: float) -> Array:
+            linear = np.full(before.size, fill, dtype=slots.dtype)
+            linear[before] = slots[: before.sum()]
+            return np.append(linear[after], slots[before.sum() :])
+
+        duals = None if self.slot_duals is None else placed(self.slot_duals, 0)
+        return Optimum(placed(self.theta, 0), self.row_duals, duals, placed(self.zero, True))
+
 
 def total(space: Space, cost: Cost, theta: Array) -> float:
     return cost.value(space.predictor(theta)) + space.penalty(theta)
@@ -101,8 +112,8 @@ def certificate(space: Space, cost: Cost, optimum: Optimum) -> float:
     eta = space.predictor(theta)
     duals = np.clip(slot_duals, space.lo, space.hi)
     tilted = duals + cost.tilt if isinstance(cost, Piecewise) and cost.tilt is not None else duals
-    residual = np.abs(space.reduced(row_duals, tilted)[~space.frozen]).max()
-    gap = space.penalty(theta) - duals @ theta
+    residual = np.abs(space.add_ridge(space.reduced(row_duals, tilted), theta)[~space.frozen]).max()
+    gap = space.penalty(theta) - space.ridge @ theta[: space.n_linear] ** 2 / 2 - duals @ theta
     if isinstance(cost, Piecewise):
         gap += cost.value(eta) - row_duals @ (eta - cost.target)
     else:

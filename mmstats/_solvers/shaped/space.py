@@ -17,13 +17,18 @@ class Space:
     """The predictors X b + Σ f_k(x_k), with theta = (b, the slots of each curve in turn).
 
     The curves carry the constant, so X must not hold one. Slot s costs max(lo·s, hi·s), on the
-    scale of a *sum* of losses whose weights have mean one.
+    scale of a *sum* of losses whose weights have mean one. On the scale of their mean, b costs
+    prices·|b| + ridge·b²/2.
     """
 
-    def __init__(self, X: Array, curves: Sequence[Curve]) -> None:
+    def __init__(
+        self, X: Array, curves: Sequence[Curve], prices: Array | float = 0, ridge: Array | float = 0
+    ) -> None:
         self.X, self.curves = X, list(curves)
         shapes = [curve.shape for curve in curves]
         self.n_rows, self.n_linear = X.shape
+        self._linear_costs = prices, ridge
+        self.ridge = ridge * np.full(self.n_linear, float(self.n_rows))
         edges = np.cumsum([self.n_linear] + [curve.size for curve in self.curves])
         self.blocks = [slice(a, b) for a, b in pairwise(edges)]
         self.size = int(edges[-1])
@@ -37,10 +42,10 @@ class Space:
         self.lo, self.hi = self._slopes()
 
     def _slopes(self) -> tuple[Array, Array]:
-        linear = np.zeros(self.n_linear), np.zeros(self.n_linear)
+        prices = self._linear_costs[0] * np.full(self.n_linear, float(self.n_rows))
         pairs = zip(self.curves, self.alphas, strict=True)
         slopes = [curve.slopes(alpha * self.n_rows) for curve, alpha in pairs]
-        lo, hi = zip(linear, *slopes, strict=True)
+        lo, hi = zip((-prices, prices), *slopes, strict=True)
         return np.concatenate(lo), np.concatenate(hi)
 
     def with_slopes(self, lo: Array, hi: Array) -> Space:
@@ -82,12 +87,16 @@ class Space:
         other.size = self.size + extra
         other.blocks = [slice(block.start + extra, block.stop + extra) for block in self.blocks]
         other.codes = [np.tile(codes, copies) for codes in self.codes]
-        other.is_jump = np.pad(self.is_jump, (extra, 0))
+        other.is_jump, other.ridge = (
+            np.pad(self.is_jump, (extra, 0)),
+            np.pad(self.ridge, (extra, 0)),
+        )
         return other.with_slopes(np.pad(self.lo, (extra, 0)), np.pad(self.hi, (extra, 0)))
 
     def take(self, rows: Array) -> Space:
         """The space of some of the rows, whose nodes are only theirs."""
-        other = Space(self.X[rows], [Curve(curve.shape.take(rows)) for curve in self.curves])
+        curves = [Curve(curve.shape.take(rows)) for curve in self.curves]
+        other = Space(self.X[rows], curves, *self._linear_costs)
         other.compiled = self.compiled
         return other.with_alphas(self.alphas)
 
@@ -105,10 +114,15 @@ class Space:
         return np.nan_to_num(np.minimum(-self.lo, self.hi), posinf=0.0)
 
     def penalty(self, theta: Array) -> float:
-        return float(self._prices @ np.abs(theta))
+        return float(self._prices @ np.abs(theta) + self.ridge @ theta[: self.n_linear] ** 2 / 2)
 
     def penalty_slope(self, theta: Array) -> Array:
-        return self._prices * np.sign(theta)
+        return self.add_ridge(self._prices * np.sign(theta), theta)
+
+    def add_ridge(self, slots: Array, theta: Array) -> Array:
+        """Add the ridge's gradient at theta to ``slots``."""
+        slots[: self.n_linear] += self.ridge * theta[: self.n_linear]
+        return slots
 
     def parts(self, vector: Array) -> Iterator[tuple[Curve, Array]]:
         """Each curve, with a view of its share of a vector over the slots."""

@@ -13,7 +13,7 @@ _RIDGE = 1e-13
 
 
 class LeastSquares:
-    """Minimizes ½Σ row_weights·eta² + ½Σ slot_weights·theta² − pull·theta.
+    """Minimizes ½Σ row_weights·eta² + ½Σ slot_weights·theta² − pull·theta, plus the ridge.
 
     The jumps that the space freezes stay at zero. The curves are solved by their structure, and
     the linear terms by the Schur complement of that.
@@ -37,7 +37,7 @@ class LeastSquares:
             self._shadows[j, j] = 1.0
         self.residual_columns = np.array([space.predictor(shadow) for shadow in self._shadows])
         complement = (self.residual_columns * row_weights) @ self.residual_columns.T
-        complement += (self._shadows * slot_weights) @ self._shadows.T
+        complement += (self._shadows * slot_weights) @ self._shadows.T + np.diag(space.ridge)
         self._scale = 1 / np.sqrt(np.diagonal(complement) + _RIDGE * row_weights.min() + 1e-300)
         self._complement = complement * np.outer(self._scale, self._scale) + 1e-15 * np.eye(width)
 
