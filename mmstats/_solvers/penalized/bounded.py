@@ -20,7 +20,7 @@ from mmstats._typing import Array
 from mmstats.penalties._base import Separable
 
 _MAXITER = 500
-_MOST_FACES = 10
+_MOST_FACES = 12
 
 
 class _Bounded(Modelled):
@@ -74,7 +74,7 @@ class _Bounded(Modelled):
         metric = np.maximum(metric, 1e-3 * self._spread**2 * (metric / self._spread**2).max())
         root = np.sqrt(metric)
         give = (rows**2 @ (1 / metric)) + ~rows.any(axis=1)
-        noise = 1e-13 * np.max((np.abs(gradient) + slopes) / root + np.abs(x) * root)
+        noise, settled = 1e-13 * np.max(np.abs(gradient) / root + np.abs(x) * root), False
         for _ in range(_MOST_FACES):
             pull = gradient + hessian @ (x - theta) - duals @ rows
             near = shrinkage.prox(x - pull / metric, metric, theta)
@@ -82,9 +82,12 @@ class _Bounded(Modelled):
             pressed = duals - (rows @ x - allowed.values) / give
             tight = (allowed.equal | (pressed > 0)) & rows.any(axis=1)
             miss = np.append((near - x) * root, (pressed * tight - duals) * np.sqrt(give))
-            if np.abs(miss).max() <= 10 * noise:
+            # One step more than seems needed leaves the constraints exact.
+            close = np.abs(miss).max() <= 10 * noise + 1e-12 * np.max(slopes * (near != 0) / root)
+            if close and settled:
                 self.duals = pressed * tight
                 return np.where((near == 0) | (np.abs(x) * root <= 100 * noise), 0.0, x)
+            settled = close
             on, x, duals = np.flatnonzero((near != 0) | (slopes == 0)), near, duals * tight
             pull = gradient + hessian @ (x - theta) - duals @ rows + shrinkage.ridge * x
             pull += slopes * x / np.maximum(problem.sizes(x), 1e-300)

@@ -113,7 +113,7 @@ class ConstrainedRoute(SeparableRoute):
             return self._trace(self.setting.smoothed(), theta, level, held)
         used = ((theta != 0) | ~problem.is_penalized)[: problem.objective.n_coefs]
         held = (held / self._spread)[:, np.flatnonzero(used)]
-        return super().size(theta, level) - (np.linalg.matrix_rank(held, 1e-10) if held.size else 0)
+        return super().size(theta, level) - int(held.size and np.linalg.matrix_rank(held, 1e-10))
 
 
 def beside(objective: Objective, curves: list[tuple[CurveTable, int]]) -> Objective:

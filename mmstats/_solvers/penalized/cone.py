@@ -130,6 +130,8 @@ def minimize_norms(
     bound = norms + scale / cones.count
     ones, zeros = np.ones(cones.count), np.zeros(cones.count)
     pull = np.abs(rows).sum(axis=0) + np.abs(linear) + 1e-300
+    # A variable in no norm may start at its optimum, with no pull to measure its imbalance by.
+    pull += np.sqrt(np.abs(np.diag(curvature)) * scale) * ~rows.any(axis=0)
     best = ConeSolution(x, dual, np.inf, scale, 0)
     for iteration in range(_MAX_ITERATIONS):
         imbalance = curvature @ x + linear - dual @ rows
