@@ -109,7 +109,8 @@ class Polyhedron:
             try:
                 if moving.any():
                     part = Polyhedron((self.matrix / scale)[:, moving], self.values, self.equal)
-                    x[moving] = part.nearest((x * scale)[moving])[0] / scale[moving]
+                    near = part.nearest((x * scale)[moving])[0]
+                    x[moving] = near * (np.abs(near) > 1e-14 * np.abs(near).max()) / scale[moving]
                     break
             except InfeasibleError as error:
                 rows = error.rows

@@ -162,7 +162,7 @@ class ShapedRoute(SeparableRoute):
         self._intercept = scaling.intercept
         if scaling.intercept is not None:
             if scaling.basis is not None:
-                self._intercept = np.count_nonzero(~scaling.penalized[: scaling.intercept])
+                self._intercept = int(np.sum(~scaling.penalized[: scaling.intercept]))
             self._usable[self._intercept] = False
         self._last: tuple[Array, shaped.ShapedFit] | None = None
         self._degenerate: set[float] = set()

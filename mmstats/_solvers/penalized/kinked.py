@@ -244,7 +244,7 @@ class KinkedSolver:
             if step is None:
                 return None
             duals, self._multipliers = np.split(step.duals, [near.names.size])
-            sizes = part.sizes((centre + step.move) * part.per_coordinate(part.spread))
+            sizes = part.sizes((centre + step.move) * part.per_coordinate(part.spread, 1.0))
             zero = ((slopes > 0) | (self._allowed is not None)) & (
                 sizes <= (1e-11 if linear else 1e-8) * program.typical_residual()
             )

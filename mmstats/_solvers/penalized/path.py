@@ -71,7 +71,7 @@ class Tracer:
         if allowed is not None:
             entries = np.arange(allowed.matrix.shape[1])
             coefs, aux = Predictor(loss, rows.n_columns).split(entries)
-            tied = np.atleast_2d(allowed.matrix.any(axis=0)[coefs]).any(axis=0)
+            tied = np.asarray(allowed.matrix[:, np.atleast_2d(coefs)].any(axis=(0, 1)))
         if recipe.screen:
             search = Setting(prepare(rows, loss, layout)[0], True).search()
             self.columns = kept = screen(search, recipe.screen == "isis")
