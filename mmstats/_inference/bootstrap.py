@@ -140,8 +140,9 @@ def checked_against(
     spread, size = known.std(axis=0).filled(np.nan), np.abs(known.mean(axis=0).filled(0.0))
     # An analytic error of zero belongs to a coefficient that a constraint fixes.
     still = ((spread <= 1e-10 * size) | (spread < 1e-6 * errors)) & (errors != 0)
+    fold = 3 if len(draws) >= 50 else 10
     # On few rows a coefficient, the analytic errors of a robust fit are often the far larger.
-    apart = (spread > 3 * errors) | ((3 * spread < errors) & (nobs >= 50 * (len(names) + 1)))
+    apart = (spread > fold * errors) | ((fold * spread < errors) & (nobs >= 50 * (len(names) + 1)))
     apart &= ~still & (errors > 0)
     labels, doubts = np.array(names, dtype=object), []
     if still.any():
