@@ -15,6 +15,11 @@ CORRECTED: list[tuple[str, str, str]] = [
         "*",
         "The draws rested on the signs of rounding errors, and so on the order of the rows.",
     ),
+    (
+        "draws-l2e-[bmw]* draws-l2e-pairs draws-l2e-[ce]*-pairs l2e-lr-bootstrap",
+        "bse pvalues conf_int draws bca value",
+        "On 120 rows a replicate's free scale can collapse, so it is held at the fit's.",
+    ),
 ]
 
 
