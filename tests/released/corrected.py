@@ -20,6 +20,11 @@ CORRECTED: list[tuple[str, str, str]] = [
         "bse pvalues conf_int draws bca value",
         "On 120 rows a replicate's free scale can collapse, so it is held at the fit's.",
     ),
+    (
+        "*/l2e-best.rows */l2e-constrained.rows */l2e-f*.rows */l2e-refit.rows",
+        "bootstrap",
+        "On so few rows a replicate's free scale can collapse, so it is held at the fit's.",
+    ),
 ]
 
 
