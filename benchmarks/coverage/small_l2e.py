@@ -18,15 +18,13 @@ ROWS, PREDICTORS = 60, 4
 
 def simulate(samples: int) -> dict[str, Any]:
     """Rates over all four slopes, each of which is 1. A fit that cannot be resampled misses."""
-    slopes, warned = [], 0
+    slopes = []
     found: dict[str, list[Any]] = {method: [] for method in METHODS}
     for sample in range(samples):
         rng = np.random.default_rng(sample)
         X = np.column_stack([np.ones(ROWS), rng.normal(size=(ROWS, PREDICTORS))])
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings(action="ignore", category=mmstats.MMStatsWarning):
             fit = mmstats.L2E(X.sum(axis=1) + rng.normal(size=ROWS), X).fit()
-            warned += bool(caught)
             if not fit.convergence.converged:
                 continue
             slopes.append(np.asarray(fit.params)[1:])
@@ -36,7 +34,7 @@ def simulate(samples: int) -> dict[str, Any]:
                 lost = np.isnan(np.asarray(result.draws)).mean(axis=0)[1:]
                 found[method].append([(low <= 1) & (high >= 1), lost, np.asarray(result.bse)[1:]])
     spread = float(np.std(slopes))
-    report: dict[str, Any] = {"samples": samples, "warned": warned, "spread": round(spread, 4)}
+    report: dict[str, Any] = {"samples": samples, "spread": round(spread, 4)}
     for method, rows in found.items():
         covered, lost, errors = np.array(rows).transpose(1, 0, 2)
         report[method] = {
