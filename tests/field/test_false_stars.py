@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 
 import mmstats
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*neighbouring quantiles")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*neighbouring quantiles", "ignore:.*differ by rounding alone"
+)
 
 
 def censored(n=100, floor=0.0):
