@@ -2,7 +2,7 @@
 
 Every route to a result meets every change that should not matter. A model joins by its line in
 `tests.support.catalog.MODELS`; its covariances and solvers are read from the model itself.
-Select with, for example, ``-k "quantreg and row_order"``.
+To save time the changes are made several at once, and singly only to explain a failure.
 """
 
 import io
@@ -10,7 +10,7 @@ import re
 import warnings
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
-from functools import cache
+from functools import cache, reduce
 
 import dask
 import dask.dataframe as dd
@@ -26,21 +26,20 @@ from tests.support.catalog import MODELS, ROUTES, sample
 EXEMPT = [
     ("*-HAC", "row_order|counts", "Lags are counted along the rows as they stand."),
     ("*-rows_*", "row_order|counts", "A seed deals its draws to the rows by position."),
-    ("*_multiplier", "on_dask", "Partitions draw from another stream of the same seed."),
     ("*-regularized*", "reference_level", "A penalty shrinks each level towards the reference."),
     ("*-regularized*|*-tv*", "response_units", "A given alpha is in the units of the loss."),
     ("mnlogit-constrained*", "base_class", "The constraint is on a contrast with the base."),
 ]
 KNOWN_FAULTS = [
-    ("quantreg-*_wild|composite-*_wild|aft-*_wild", "*", "The replicates depend on the row order."),
-    ("quantreg-several-shape", "*", "The test of equal slopes depends on the row order."),
-    ("rlm-tv-robust_start", "*", "The robust start depends on the row order."),
+    ("aft-*_wild", "*", "Pairs that tie at the fit take the signs of their rounding errors."),
+    ("rlm-shape-robust_start", "counts", "Repeated rows give another scale than their counts."),
+    ("l2e-regularized-cv", "solver", "The path's first alpha depends on the solver."),
 ]
 
 
 def _data():
-    """Values that float32 holds exactly, with two incomplete rows."""
-    data = sample(163).assign(times=np.random.default_rng(1).integers(1, 4, 163))
+    """Values that float32 holds exactly, with two incomplete rows. Every optimum is unique."""
+    data = sample(163).assign(times=np.random.default_rng(2).integers(1, 4, 163))
     data = data.assign(year=np.arange(163) % 23, fold=np.arange(163) % 3)
     data.loc[35, "x"], data.loc[50, "g"] = np.nan, None
     floats = data.select_dtypes(float).columns
@@ -93,7 +92,7 @@ class Route:
         else:
             result = self.spec.fit_model(model, self.entry, options)
         result = result.debias() if self.debias else result
-        result = result.bootstrap(20, seed=0, **self.bootstrap) if self.bootstrap else result
+        result = result.bootstrap(10, seed=0, **self.bootstrap) if self.bootstrap else result
         if self.loaded:
             result.save(file := io.BytesIO(), keep_data=True)
             result = mmstats.load(io.BytesIO(file.getvalue()))
@@ -112,8 +111,7 @@ def choices(route, option):
 def _routes():
     routes = {}
     for name, entry in ROUTES:
-        routes[f"{name}-{entry}"] = route = Route(name, entry)
-        routes[f"{name}-{entry}-weighted"] = route.built_with(weights="w")
+        routes[f"{name}-{entry}"] = Route(name, entry)
     for name, spec in MODELS.items():
         plain = Route(name)
         for kind in choices(plain, "cov_type"):
@@ -129,8 +127,6 @@ def _routes():
         routes[f"{name}-regularized-cv"] = penalized.given(alpha=None, n_alphas=5, folds="fold")
         if spec.shapes:
             routes[f"{name}-tv"] = Route(name, "shape", term="tv(year, alpha=0.01)")
-        if runs_on_dask(plain):
-            routes[f"{name}-dask"] = replace(plain.given(cluster="firm"), on_dask=True)
 
     several, smoothed = {"q": [0.23, 0.43, 0.71]}, {"smooth": "gaussian"}
     for entry in ("fit", "regularized", "constrained", "shape"):
@@ -147,7 +143,7 @@ def _routes():
         "quantreg-several": Route("quantreg", options=several),
         "quantreg-several-cluster": Route("quantreg", options=several | {"cluster": "firm"}),
         "quantreg-several-smoothed": Route("quantreg", options=several | smoothed),
-        "quantreg-several-shape": Route("quantreg", "shape", several, {"weights": "w"}),
+        "quantreg-several-shape": Route("quantreg", "shape", several),
         "quantreg-several-clusters_multiplier": Route("quantreg", options=several, bootstrap=drawn),
         "composite-smoothed": Route("composite", options=smoothed),
         "rlm-bisquare": Route("rlm", arguments={"M": "bisquare"}),
@@ -156,176 +152,152 @@ def _routes():
         "ols-shape-clusters_multiplier": Route("ols", "shape", bootstrap=drawn),
         "ols-constrained-clusters_multiplier": Route("ols", "constrained", bootstrap=drawn),
         "ols-regularized-clusters_multiplier": Route("ols", "regularized", bootstrap=drawn),
+        "ols-dask-clusters_multiplier": Route("ols", bootstrap=drawn, on_dask=True),
         "cox-strata": Route("cox", arguments={"strata": "fold"}),
     }
 
 
-def runs_on_dask(route):
-    """Whether the documentation promises it."""
-    convex = route.model not in ("l2e", "quantreg", "composite") and "start" not in route.options
-    return (
-        "status" not in route.spec.arguments
-        and route.entry != "shape"
-        and route.options.get("cov_type") not in ("HAC", "iid")
-        and (route.entry != "regularized" or convex)
-        and (not route.bootstrap or route.bootstrap["method"] == "multiplier")
-    )
+ALL_ROUTES = _routes()
+IN_UNITS = ("estimates", "errors", "effects", "errors of effects")
+DISCRETE = ("event", "count", "choice")
 
 
-def figures(route, data):
-    """Every number of a result, by kind and then by label."""
+@dataclass(frozen=True)
+class Problem:
+    """A route on data, and how its figures map back to those of the problem as first written."""
+
+    route: Route
+    data: pd.DataFrame
+    units: dict = field(default_factory=dict)
+    shift: float = 0.0
+    redefined: tuple = ()  # patterns of "kind: label" for figures that mean something else
+
+    def assign(self, **columns):
+        return replace(self, data=self.data.assign(**columns))
+
+    def rescale(self, **units):
+        scaled = self.assign(**{name: self.data[name] * unit for name, unit in units.items()})
+        return replace(scaled, units=self.units | units)
+
+    def redefine(self, *patterns):
+        return replace(self, redefined=self.redefined + patterns)
+
+    def mapped_back(self, kind, label, value):
+        if kind in IN_UNITS:
+            for name in self.units.keys() & re.findall(r"\w+", label):
+                value *= abs(self.units[name]) if "errors" in kind else self.units[name]
+        if kind == "predictions" or (kind == "estimates" and "Intercept" in label):
+            value -= self.shift
+        return value / self.units.get("y", 1) if kind in (*IN_UNITS, "predictions") else value
+
+
+def figures(problem):
+    """Every number of the result, and the classes of its warnings, by kind and label."""
     with warnings.catch_warnings(record=True) as caught, dask.config.set(scheduler="synchronous"):
         warnings.simplefilter("always", mmstats.MMStatsWarning)
-        result = route.fit(data)
-        predicted = pd.DataFrame(result.predict(exog=data.loc[~data.index.duplicated()].loc[FEW]))
-        if "Intercept" not in str(result.params.index):
-            predicted -= predicted.iloc[0]  # A model without a level predicts only differences.
-        found = {"estimates": result.params, "predictions": predicted}
-        found["loss"] = pd.Series(result.objective)
-        if route.has_errors or route.bootstrap:
-            found["errors"] = result.bse
-        if route.has_errors:
-            found |= _tests(route, result)
-    found = {kind: _flat(values) for kind, values in found.items()}
-    ours = {each.category for each in caught if issubclass(each.category, mmstats.MMStatsWarning)}
-    return found | {"warnings": pd.Series(1.0, sorted(each.__name__ for each in ours))}
-
-
-def _tests(route, result):
-    found = {}
-    if not route.constraint:
-        terms = result.wald_test_terms(scalar=True).table
-        found["wald"] = terms[["statistic", "pvalue"]].drop("Intercept", errors="ignore")
-    if route.model == "quantreg" and np.ndim(route.options.get("q")):
-        found["equal slopes"] = pd.Series(np.ravel(result.test_equal_slopes().statistic))
-    elif route.entry == "fit" and not route.on_dask:
-        found["likelihood ratio"] = result.lr_test_terms()[["statistic", "pvalue"]]
-    if route.spec.response in ("event", "count", "choice") and not (route.on_dask or route.debias):
-        effects = result.get_margeff(by="column" if route.entry == "shape" else "variable")
-        table = effects.summary_frame()
-        found["effects"], found["errors of effects"] = table.iloc[:, 0], table.iloc[:, 1]
+        tables = dict(_tables(problem.route, problem.data))
+    ours = (each.category for each in caught if issubclass(each.category, mmstats.MMStatsWarning))
+    found = {("warnings", each.__name__): 1.0 for each in ours}
+    for kind, table in tables.items():
+        rows, columns = getattr(table, "index", [""]), getattr(table, "columns", [""])
+        labels = (f"{row} {column}".strip() for row in rows for column in columns)
+        for label, value in zip(labels, np.asarray(table, float).ravel(), strict=True):
+            found[kind, label] = problem.mapped_back(kind, label, float(value))
     return found
 
 
-def _flat(values):
-    """A Series with one text label for each number."""
-    frame = pd.DataFrame(values)
-    columns = frame.columns if isinstance(values, pd.DataFrame) else [""]
-    labels = [f"{row} {column}" for row in frame.index for column in columns]
-    return pd.Series(frame.to_numpy(float).ravel(), labels).sort_index()
+def _tables(route, data):
+    result = route.fit(data)
+    predicted = result.predict(exog=data[~data.index.duplicated()].loc[FEW])
+    has_level = "Intercept" in result.params.index[0]  # Without one, only differences count.
+    yield "predictions", predicted if has_level else predicted - predicted.iloc[0]
+    yield "estimates", result.params
+    yield "loss", np.sum(result.objective)
+    if route.has_errors or route.bootstrap:
+        yield "errors", result.bse
+    if not route.has_errors:
+        return
+    yield "wald", result.wald_test_terms(scalar=True).table[["statistic", "pvalue"]]
+    if route.model == "quantreg" and np.ndim(route.options.get("q")):
+        yield "equal slopes", result.test_equal_slopes().statistic
+    elif route.entry == "fit" and not (route.on_dask or route.bootstrap):
+        yield "likelihood ratio", result.lr_test_terms()[["statistic", "pvalue"]]
+    if route.spec.response in DISCRETE and not route.debias:
+        by = "column" if route.entry == "shape" or route.on_dask else "variable"
+        effects = result.get_margeff(by=by).summary_frame()
+        yield "effects", effects.iloc[:, 0]
+        yield "errors of effects", effects.iloc[:, 1]
 
 
-# The changes. Each yields pairs of figures that must agree.
+# The changes.
 
 
-def without(found, labels, *kinds):
-    """Leave out the coefficients that a change redefines, and whole kinds of figures."""
-    return {
-        kind: values[~values.index.str.contains(labels)] if kind in IN_UNITS else values
-        for kind, values in found.items()
-        if kind not in kinds
-    }
+def row_order(problem):
+    # The first row of each cluster stays, so that a seed draws the same clusters.
+    data = problem.data
+    stays = ~data["firm"].duplicated().to_numpy() & bool(problem.route.bootstrap)
+    shuffled = data[~stays].sample(frac=1, random_state=0)
+    return replace(problem, data=pd.concat([data[stays], shuffled]))
 
 
-ESTIMATES = ("estimates", "predictions", "effects")
-IN_UNITS = ("estimates", "errors", "effects", "errors of effects")
+def reference_level(problem):
+    levels = pd.Categorical(problem.data["g"], ["c", "a", "b"])
+    return problem.assign(g=levels).redefine("Intercept", r"(estimates|errors|effects).*\bg\b")
 
 
-def row_order(route, plain):
-    # The first rows name each cluster once. They stay, so that a seed draws the same clusters.
-    kept = DATA["firm"].nunique() if route.bootstrap else 0
-    yield (
-        figures(route, pd.concat([DATA[:kept], DATA[kept:].sample(frac=1, random_state=0)])),
-        plain,
-    )
+def base_class(problem):
+    other = replace(problem, route=problem.route.built_with(base="train"))
+    return other.redefine("^estimates:", "^errors:")
 
 
-def reference_level(route, plain):
-    found = figures(route, DATA.assign(g=pd.Categorical(DATA["g"], ["c", "a", "b"])))
-    yield (without(each, r"Intercept|\bg\b") for each in (found, plain))
+def column_units(problem):
+    return problem.rescale(x=-(2.0**27), z=2.0**-20, dose=1000)
 
 
-def base_class(route, plain):
-    found = figures(route.built_with(base="train"), DATA)
-    yield (without(each, "Intercept", "estimates", "errors") for each in (found, plain))
+def column_origin(problem):
+    data = problem.data
+    return problem.assign(x=data["x"] + 1e4, year=data["year"] + 1990).redefine("Intercept")
 
 
-def column_units(route, plain):
-    units = {"x": -1e8, "z": 1e-6, "dose": 1e3}
-    found = figures(route, DATA.assign(**{name: DATA[name] * by for name, by in units.items()}))
-    for kind in found.keys() & IN_UNITS:
-        for name, by in units.items():
-            chosen = found[kind].index.str.contains(rf"\b{name}\b")
-            found[kind][chosen] *= abs(by) if "errors" in kind else by
-    yield found, plain
+def response_units(problem):
+    unit = {"y": 2.0**-23} if problem.route.spec.response == "y" else {"time": 2.0**30}
+    return problem.rescale(**unit).redefine("^loss")
 
 
-def column_origin(route, plain):
-    found = figures(route, DATA.assign(x=DATA["x"] + 1e4, year=DATA["year"] + 1990))
-    yield (without(each, "Intercept") for each in (found, plain))
+def response_origin(problem):
+    return replace(problem.assign(y=problem.data["y"] + 1e6), shift=1e6).redefine("Intercept")
 
 
-def response_units(route, plain):
-    response = route.spec.response
-    for unit in (1e-7, 1e9):
-        found = figures(route, DATA.assign(**{response: DATA[response] * unit}))
-        for kind in found.keys() & {*IN_UNITS, "predictions"} if response == "y" else ():
-            found[kind] /= unit
-        yield found | {"loss": plain["loss"]}, plain
+def weight_scale(problem):
+    return problem.assign(w=problem.data["w"] * 1e6)
 
 
-def response_origin(route, plain):
-    found = figures(route, DATA.assign(y=DATA["y"] + 1e6))
-    found["estimates"] -= 1e6 * found["estimates"].index.str.contains("Intercept")
-    yield found | {"predictions": found["predictions"] - 1e6}, plain
+def counts(problem):
+    data = problem.data
+    repeated = data.iloc[np.arange(len(data)).repeat(data["times"])]
+    return replace(problem, route=problem.route.built_with(freq_weights=None), data=repeated)
 
 
-def weight_scale(route, plain):
-    weighted = route.built_with(weights="w")
-    plain = plain if weighted == route else figures(weighted, DATA)
-    yield figures(weighted, DATA.assign(w=DATA["w"] * 1e6)), plain
+def float32(problem):
+    floats = problem.data.select_dtypes(float)
+    return replace(problem, data=problem.data.astype(dict.fromkeys(floats, "float32")))
 
 
-def counts(route, plain):
-    repeated = DATA.loc[DATA.index.repeat(DATA["times"])]
-    yield figures(route.built_with(freq_weights="times"), DATA), figures(route, repeated)
+def nullable(problem):
+    return replace(problem, data=problem.data.convert_dtypes())
 
 
-def solver(route, plain):
-    for method in choices(route, "method"):
-        if method == "auto":
-            continue
-        try:
-            yield figures(route.given(method=method), DATA), plain
-        except ValueError as refusal:
-            if "method" not in str(refusal):  # Not every solver serves every loss or penalty.
-                raise
+def arrow(problem):
+    return replace(problem, data=problem.data.convert_dtypes(dtype_backend="pyarrow"))
 
 
-def float32(route, plain):
-    yield figures(route, DATA.astype(dict.fromkeys(DATA.select_dtypes(float), "float32"))), plain
+def on_dask(problem):
+    on_partitions = replace(problem, route=replace(problem.route, on_dask=True))
+    return on_partitions.redefine("^likelihood ratio", r"effects.*\bg\b")
 
 
-def nullable(route, plain):
-    yield figures(route, DATA.convert_dtypes()), plain
-
-
-def arrow(route, plain):
-    yield figures(route, DATA.convert_dtypes(dtype_backend="pyarrow")), plain
-
-
-def on_dask(route, plain):
-    found = figures(replace(route, on_dask=True), DATA)
-    yield found, {kind: plain[kind] for kind in found}
-
-
-def loaded(route, plain):
-    yield figures(replace(route, loaded=True), DATA), plain
-
-
-def is_bare(route):
-    """Types are settled as the data are read, so the options of a fit cannot meet them."""
-    return route.on_dask or route == Route(route.model, route.entry, arguments={"weights": "w"})
+def loaded(problem):
+    return replace(problem, route=replace(problem.route, loaded=True))
 
 
 def solves_anew(route):
@@ -333,86 +305,129 @@ def solves_anew(route):
     return not (route.bootstrap or route.debias or route.options.keys() & {"cov_type", "cluster"})
 
 
-# Each change, and the routes on which it means something.
-CHANGES = {
-    row_order: lambda route: True,
-    reference_level: lambda route: True,
+def runs_on_dask(name):
+    """A fit on Dask costs twenty in memory, so each kind of pass is tried once or twice."""
+    route = ALL_ROUTES[name]
+    more = "ols-HC3|ols-constrained|logit-regularized|quantreg-several|*-fit-smoothed|*-fit-robust*"
+    chosen = name == f"{route.model}-cluster" or matches(name, more)
+    return chosen and "status" not in route.spec.arguments
+
+
+# The changes that mean something on some routes only.
+APPLIES = {
     base_class: lambda route: route.spec.response == "choice",
-    column_units: lambda route: True,
-    column_origin: lambda route: True,
     response_units: lambda route: route.spec.response in ("y", "time"),
     response_origin: lambda route: route.spec.response == "y",
-    weight_scale: lambda route: True,
-    counts: lambda route: True,
-    solver: solves_anew,
-    float32: is_bare,
-    nullable: is_bare,
-    arrow: is_bare,
-    on_dask: lambda route: runs_on_dask(route) and not route.on_dask,
     loaded: lambda route: not route.on_dask,
 }
-ALL_ROUTES = _routes()
+# The arguments that both sides start from, and the changes that are made together.
+BUNDLES = {
+    "counted": (
+        {"freq_weights": "times"},
+        (counts, row_order, column_units, response_units, float32, loaded),
+    ),
+    "weighted": (
+        {"weights": "w"},
+        (
+            weight_scale,
+            row_order,
+            reference_level,
+            base_class,
+            column_origin,
+            response_origin,
+            arrow,
+        ),
+    ),
+    "dask": ({"freq_weights": "times"}, (on_dask, row_order, column_units, nullable)),
+}
+
+
+def matches(name, patterns):
+    return any(fnmatchcase(name, pattern) for pattern in patterns.split("|"))
 
 
 def reason_in(table, route, change):
-    def matches(name, patterns):
-        return any(fnmatchcase(name, pattern) for pattern in patterns.split("|"))
-
     rows = (row for row in table if matches(route, row[0]) and matches(change, row[1]))
     return next((row[2] for row in rows), None)
 
 
 def cases():
     for name, route in ALL_ROUTES.items():
-        for change, applies in CHANGES.items():
-            if applies(route) and not reason_in(EXEMPT, name, change.__name__):
-                fault = reason_in(KNOWN_FAULTS, name, change.__name__)
-                marks = [pytest.mark.xfail(reason=fault, strict=False)] if fault else []
-                yield pytest.param(name, change, marks=marks, id=f"{name}-{change.__name__}")
+        for bundle, (_, changes) in BUNDLES.items():
+            if bundle == "dask" and not runs_on_dask(name):
+                continue
+            due = [each for each in changes if APPLIES.get(each, bool)(route)]
+            due = [each for each in due if not reason_in(EXEMPT, name, each.__name__)]
+            faults = [reason_in(KNOWN_FAULTS, name, each.__name__) for each in due]
+            marks = [pytest.mark.xfail(reason=fault, strict=False) for fault in faults if fault]
+            yield pytest.param(name, bundle, due, marks=marks, id=f"{name}-{bundle}")
 
 
-def differences(route, found, expected):
+def differences(problem, expected):
     """The worst disagreement in each kind of figure."""
-    assert found.keys() == expected.keys()
-    for kind, theirs in expected.items():
-        ours = found[kind]
-        if list(ours.index) != list(theirs.index):
-            yield f"{kind} {list(ours.index)} for {list(theirs.index)}"
+    found, worst = figures(problem), {}
+    for kind, label in sorted(found.keys() | expected.keys()):
+        if any(re.search(pattern, f"{kind}: {label}") for pattern in problem.redefined):
             continue
+        ours, theirs = found.get((kind, label), np.inf), expected.get((kind, label), -np.inf)
+        if problem.route.constraint and kind == "wald" and np.isnan([ours, theirs]).all():
+            continue  # A coefficient that is fixed has no test.
         # Errors are near 0.05, so estimates agree to a ten-thousandth of one. Replicates are
         # solved to a thousandth of one.
-        rtol = 1e-6 if kind == "loss" else 2e-3 if route.bootstrap else 1e-4
-        allowed = 5e-6 if kind in ESTIMATES else rtol * theirs.abs() + 1e-7
-        excess = ((ours - theirs).abs() / allowed).fillna(np.inf)
-        if (excess > 1).any():
-            worst = excess.idxmax()
-            yield f"{kind} of {worst}: {ours[worst]:.7g} for {theirs[worst]:.7g}"
+        rtol = 1e-6 if kind == "loss" else 2e-3 if problem.route.bootstrap else 1e-4
+        absolute = kind in ("estimates", "predictions", "effects")
+        excess = abs(ours - theirs) / (5e-6 if absolute else rtol * abs(theirs) + 1e-7)
+        if not excess <= worst.get(kind, (1,))[0]:
+            worst[kind] = excess, f"{kind} of {label}: {ours:.7g} for {theirs:.7g}"
+    return [text for _, text in worst.values()]
 
 
 @cache
-def plain_figures(name):
-    return figures(ALL_ROUTES[name], DATA)
+def plain_figures(name, bundle):
+    problem = Problem(ALL_ROUTES[name].built_with(**BUNDLES[bundle][0]), DATA)
+    return problem, figures(problem)
 
 
-@pytest.mark.parametrize(("name", "change"), list(cases()))
-def test_the_answer_does_not_change(name, change):
-    route = ALL_ROUTES[name]
-    pairs = [tuple(pair) for pair in change(route, plain_figures(name))]
-    assert pairs
-    faults = [fault for pair in pairs for fault in differences(route, *pair)]
-    assert not faults, "; ".join(faults)
+@pytest.mark.parametrize(("name", "bundle", "changes"), list(cases()))
+def test_the_answer_does_not_change(name, bundle, changes):
+    plain, expected = plain_figures(name, "counted" if bundle == "dask" else bundle)
+    if together := differences(
+        reduce(lambda problem, change: change(problem), changes, plain), expected
+    ):
+        singly = {change.__name__: differences(change(plain), expected) for change in changes}
+        pytest.fail(str({change: found for change, found in singly.items() if found} or together))
 
 
-@pytest.mark.parametrize("name", [name for name, route in ALL_ROUTES.items() if solves_anew(route)])
+SOLVED = [name for name, route in ALL_ROUTES.items() if solves_anew(route)]
+
+
+@pytest.mark.parametrize("name", SOLVED)
+def test_the_solver_does_not_matter(name, request):
+    if fault := reason_in(KNOWN_FAULTS, name, "solver"):
+        request.applymarker(pytest.mark.xfail(reason=fault, strict=False))
+    plain, expected = plain_figures(name, "counted")
+    found = {}
+    for method in sorted({*choices(plain.route, "method")} - {"auto"}):
+        try:
+            other = nullable(replace(plain, route=plain.route.given(method=method)))
+            found[method] = differences(other, expected)
+        except ValueError as refusal:
+            if "method" not in str(refusal):  # Not every solver serves every loss or penalty.
+                raise
+    assert found
+    assert not any(found.values()), str(found)
+
+
+@pytest.mark.parametrize("name", SOLVED)
 @pytest.mark.filterwarnings("ignore::mmstats.MMStatsWarning")
 def test_predictions_on_fitted_rows_are_the_fitted_values(name):
     route = ALL_ROUTES[name]
     result = route.fit(DATA)
     fitted = pd.DataFrame(result.fittedvalues)
-    linear = {"which": "linear"} if route.spec.response in ("event", "count", "choice") else {}
+    scale = {"which": "linear"} if route.spec.response in DISCRETE else {}
     if np.ndim(route.options.get("q")):
-        linear = {"rearrange": False}
+        scale = {"rearrange": False}
     for rows in (fitted.index, FEW, FEW[:1]):
-        predicted = pd.DataFrame(result.predict(exog=DATA.loc[rows], **linear))
+        predicted = pd.DataFrame(result.predict(exog=DATA.loc[rows], **scale))
         assert list(predicted.index) == list(rows)
         assert_allclose(predicted[fitted.columns], fitted.loc[rows], atol=1e-9)

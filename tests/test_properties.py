@@ -1,4 +1,4 @@
-"""What must hold of every model on any design."""
+"""Changes that move a fit in a known way. `test_invariance` has those that leave it alone."""
 
 import numpy as np
 import pytest
@@ -22,20 +22,6 @@ def assert_same(found, expected, errors):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("name", MODELS)
-def test_equivariance_in_the_columns_and_row_order(name, seed):
-    data, rng = sample(151, seed), np.random.default_rng(seed)
-    units = rng.choice([-1, 1], 2) * 10.0 ** rng.integers(-6, 9, 2)
-    moved = data.assign(x=(data["x"] + 1e3) * units[0], z=data["z"] * units[1])
-    plain = MODELS[name].fit("x + z", data)
-    other = MODELS[name].fit("x + z", moved.sample(frac=1, random_state=seed))
-    errors = plain.bse.loc[["x", "z"]].T
-    assert_same(other.params.loc[["x", "z"]].T * units, plain.params.loc[["x", "z"]].T, errors)
-    assert_allclose(other.bse.loc[["x", "z"]].T * np.abs(units), errors, rtol=1e-4)
-    assert other.objective == pytest.approx(plain.objective, rel=1e-7)
-
-
-@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", LOCATION)
 def test_equivariance_in_the_response(name, seed):
     data, spec = sample(151, seed), MODELS[name.split()[0]]
@@ -51,14 +37,11 @@ def test_equivariance_in_the_response(name, seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", MODELS)
-def test_integer_weights_are_repeated_rows(name, seed):
+def test_integer_weights_give_the_estimates_of_repeated_rows(name, seed):
     data = sample(151, seed)
     counts = np.random.default_rng(seed).integers(1, 4, 151)
     counts[0] += 1 - counts.sum() % 2  # an even total would leave a median undetermined
     repeated = MODELS[name].fit("x + z", data.loc[data.index.repeat(counts)])
-    counted = MODELS[name].fit("x + z", data, freq_weights=counts)
-    assert_same(counted.params, repeated.params, repeated.bse)
-    assert_allclose(counted.bse, repeated.bse, rtol=1e-4)
     weighted = MODELS[name].fit("x + z", data, weights=1e6 * counts)
     # rlm's scale is a median, which counts rows and weights differently.
     assert_allclose(weighted.params, repeated.params, atol=0.01 if name == "rlm" else 1e-6)
