@@ -12,6 +12,7 @@ from nbclient import NotebookClient
 import mmstats
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "docs" / "notebooks").glob("*.ipynb"))
+assert NOTEBOOKS  # An empty list of parameters would only skip.
 
 
 def run(notebook, folder):

@@ -108,9 +108,9 @@ def test_a_level_seen_in_one_row(name):
     result = MODELS[name].fit("x + z + g", with_a_lone_level())
     assert np.isfinite(result.params).all()
     assert_allclose(result.bse[["x", "z"]], clean(name, "fit").bse[["x", "z"]], rtol=0.35)
-    drawn = result.bootstrap(reps=30, seed=0)
-    assert drawn.draws["g[T.d]"].isna().sum() >= 5  # a replicate lacks a given row 37% of the time
-    assert_allclose(drawn.bse[["x", "z"]], result.bse[["x", "z"]], rtol=0.7)
+    drawn = result.bootstrap(reps=100, seed=0)
+    assert 22 <= drawn.draws["g[T.d]"].isna().sum() <= 52  # a replicate lacks a row 37% of the time
+    assert_allclose(drawn.bse[["x", "z"]], result.bse[["x", "z"]], rtol=0.35)
     assert "g[T.d]" in text_of(drawn).partition("Notes")[2]
 
 

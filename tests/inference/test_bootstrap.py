@@ -50,7 +50,9 @@ def test_errors_are_near_the_sandwich(name, method):
     result = MODELS[name].fit("x + z", DATA)
     resampled = result.bootstrap(400, method, seed=1)
     pd.testing.assert_series_equal(resampled.params, result.params)
-    assert_allclose(resampled.bse[["x", "z"]], result.bse[["x", "z"]], rtol=0.35)
+    # 400 draws miss an error by 3.5%. A quantile's sandwich has the noise of a density too.
+    rtol = 0.2 if name in ("quantreg", "composite") else 0.15
+    assert_allclose(resampled.bse[["x", "z"]], result.bse[["x", "z"]], rtol=rtol)
     assert_allclose(resampled.cov_params(), resampled.draws.cov())
     assert f"400 {method} bootstrap" in " ".join(resampled.summary().as_text().split())
     assert result.cov_type != resampled.cov_type == "bootstrap"

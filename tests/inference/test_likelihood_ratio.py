@@ -44,9 +44,9 @@ def test_terms_bootstrap_and_asymptotic_tests_agree(name):
     assert dict(terms["df"]) == {"g": 2, "x": 1, "noise": 1}
     assert terms.loc["x", "pvalue"] < 1e-10
     resampled = full.compare_lr_test(restricted, method="bootstrap", reps=400, seed=0)
-    assert resampled.pvalue == pytest.approx(test.pvalue, abs=0.12)
+    assert resampled.pvalue == pytest.approx(test.pvalue, abs=0.075)  # three errors of 400 draws
     from_draws = full.bootstrap(400, seed=0).compare_lr_test(restricted)
-    assert from_draws.pvalue == pytest.approx(test.pvalue, abs=0.12)
+    assert from_draws.pvalue == pytest.approx(test.pvalue, abs=0.075)
     assert "no effect of 'noise'" in str(test)
 
 

@@ -139,9 +139,14 @@ def test_likelihood_ratios_agree_with_wald_tests(case, cluster):
 
 
 def test_a_likelihood_ratio_may_be_calibrated_by_resampling(case):
-    full, restricted = case.fit(), case.fit(terms="x1 + kind")
-    resampled = full.compare_lr_test(restricted, method="bootstrap", reps=60, seed=0)
-    assert resampled.pvalue == pytest.approx(full.compare_lr_test(restricted).pvalue, abs=0.25)
+    # At this null p is near 0.1. Doubling the statistic would make it 0.02, and halving it 0.24.
+    full = case.fit()
+    term = "car:x2" if case.function == "mnlogit" else "x2"
+    estimate = full.t_test(f"{term} = 0")
+    null = estimate.effect.item() + 1.64 * estimate.sd.item()
+    restricted = case.model().fit_constrained(f"{term} = {null}", **case.options)
+    resampled = full.compare_lr_test(restricted, method="bootstrap", reps=299, seed=0)
+    assert resampled.pvalue == pytest.approx(full.compare_lr_test(restricted).pvalue, abs=0.05)
 
 
 def test_predictions_keep_labels_and_gaps(case):
