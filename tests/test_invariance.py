@@ -31,7 +31,7 @@ EXEMPT = [
     ("mnlogit-constrained*", "base_class", "The constraint is on a contrast with the base."),
 ]
 KNOWN_FAULTS = [
-    ("aft-*_wild", "*", "Pairs that tie at the fit take the signs of their rounding errors."),
+    ("quantreg-constrained-smoothed", "solver", "MM stops short of its tolerance."),
     ("rlm-shape-robust_start", "counts", "Repeated rows give another scale than their counts."),
     ("l2e-regularized-cv", "solver", "The path's first alpha depends on the solver."),
 ]

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mmstats._inference.bootstrap import Plan
 from mmstats._linalg.matrix import dense
+from mmstats._losses.gehan import Gehan
 from mmstats._losses.risk_sets import RiskSets
 from mmstats._messages import strict_keywords
 from mmstats._results.base import Results
@@ -22,6 +25,14 @@ class AFTResults(Results):
     """A rank-based fit of log time. A coefficient is the log of a ratio of survival times."""
 
     _saved = (*Results._saved, "intercept", "n_events", "_means")
+
+    def _replicate(self, plan: Plan) -> tuple[Array, Array]:
+        fit = self._fit
+        if plan.scheme.method == "wild" and plan.scheme.groups is not None:
+            # Pairs that tie at the fit share their sign evenly, as in the sandwich.
+            even = fit.objective.with_loss(Gehan().smoothed(1e-6 * self.model._spread))
+            fit = replace(fit, given_scores=replace(fit, objective=even).scores())
+        return Results._replicate(self._replace(_fit=fit), plan)
 
     @cached_property
     def n_events(self) -> int:
