@@ -127,6 +127,7 @@ def _shift(one: Run, other: Run, problem: Problem) -> float:
     floor = 1e7 * _rounding(one.table, problem)
     errors = np.fmin(one.table.bse.to_numpy(), other.table.bse.to_numpy())
     gaps = np.abs(one.table.params.to_numpy() - other.table.params.to_numpy())
+    gaps[gaps <= _rounding(one.table, problem)] = 0
     return float(np.nanmax(gaps / np.where(errors > 0, errors, floor), initial=0))
 
 

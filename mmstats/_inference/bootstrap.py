@@ -133,7 +133,7 @@ def _unidentified(replicates: Objective, to_params: Array) -> Array:
 
 
 def checked_against(
-    errors: Array, draws: Array, names: tuple[str, ...], nobs: float
+    errors: Array, draws: Array, names: tuple[str, ...], fit: Fit
 ) -> tuple[Array, list[str]]:
     """The draws, NaN where they vary by rounding alone, and how they belie the analytic errors."""
     known = np.ma.masked_invalid(draws)
@@ -141,8 +141,10 @@ def checked_against(
     # An analytic error of zero belongs to a coefficient that a constraint fixes.
     still = ((spread <= 1e-10 * size) | (spread < 1e-6 * errors)) & (errors != 0)
     fold = 3 if len(draws) >= 50 else 10
-    # On few rows a coefficient, the analytic errors of a robust fit are often the far larger.
-    apart = (spread > fold * errors) | ((fold * spread < errors) & (nobs >= 50 * (len(names) + 1)))
+    # On few rows a coefficient, the analytic errors of a non-convex fit are often the far larger.
+    # Among many coefficients, some of any fit's are so by chance.
+    steady = (fit.objective.loss.convex and len(names) <= 12) or fit.nobs >= 50 * (len(names) + 1)
+    apart = (spread > fold * errors) | ((fold * spread < errors) & steady)
     apart &= ~still & (errors > 0)
     labels, doubts = np.array(names, dtype=object), []
     if still.any():

@@ -127,12 +127,16 @@ def _lone_rows_note(fit: Fit) -> tuple[str, ...]:
         return ()
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     loadings = fit.coordinates.matrix[:, : design.n_columns] @ design.root
-    resting = ((loadings @ directions.T) ** 2).sum(axis=1) > 0.25 * (loadings**2).sum(axis=1)
-    names = np.array(fit.coordinates.names, dtype=object)[resting]
+    on_lone, whole = ((loadings @ directions.T) ** 2).sum(axis=1), (loadings**2).sum(axis=1)
+    labels = np.array(fit.coordinates.names, dtype=object)
+    names, wholly = labels[on_lone > 0.25 * whole], labels[on_lone > (1 - 1e-9) * whole]
     note = (
         f"The errors of {listed(names)} are too small: they rest on a single row, as the dummy of "
         "a level seen once does, and a sandwich cannot see the noise of a row that it fits exactly."
     )
+    if wholly.size:
+        note += f" Those of {listed(wholly)} are rounding noise, and their tests mean nothing."
+        warn(note, InferenceWarning)
     return (note,) if names.size else ()
 
 

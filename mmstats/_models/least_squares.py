@@ -72,7 +72,7 @@ class OLS(Model):
 
     def _diagnose(self, fit: Fit) -> tuple[Fit, tuple[str, ...]]:
         fit, notes = super()._diagnose(fit)
-        exact = fit.solution.value < 1e-26 * fit.objective.loss.unit(fit.theta[:0])
+        exact = fit.solution.value < 1e-22 * fit.objective.loss.unit(fit.theta[:0])
         if exact and fit.nobs > fit.objective.size:
             message = (
                 "The fit is exact: every residual is zero, so the errors reflect rounding alone."

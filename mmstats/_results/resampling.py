@@ -129,6 +129,6 @@ def record_draws(
         notes += (warn(message, InferenceWarning),)
     params = np.where(lost, np.nan, params)
     if result is not None and plan.reps >= 10 and (own := _own_errors(result, scheme)) is not None:
-        params, doubts = checked_against(own, params, names, result.nobs)
+        params, doubts = checked_against(own, params, names, result._fit)
         notes += tuple(warn(message, InferenceWarning) for message in doubts)
     return Draws(params, scheme.method, plan.seed, scheme.n_groups, notes, scheme.groups)

@@ -58,16 +58,20 @@ def collapse(objective: Objective, theta: Array, scale: float) -> str | None:
     )
 
 
-def curve_collapse(resid: Array, weights: Array | None, scale: float) -> str | None:
-    """Whether a shaped fit, which has no MM-estimate to stand against, hugs a few of the rows."""
+def curve_collapse(resid: Array, weights: Array | None, scale: float, spare: float) -> str | None:
+    """Whether a shaped fit, which has no MM-estimate to stand against, hugs a few of the rows.
+
+    ``spare`` is the share of the rows that is left after one for each free value.
+    """
     sizes = np.abs(resid)
+    rejected = np.average(sizes > 3 * scale, weights=weights)
     # On normal errors these are 0.67 and 1.04 scales. Gross outliers may put the second far out.
     middle, upper = quantile(sizes, np.array([0.5, 0.7]), weights)
-    if middle < 2 * scale and not 3 * scale < upper < 4 * middle:
+    if middle < 2 * scale and not 3 * scale < upper < 4 * middle and rejected <= spare / 2:
         return None
     return (
         f"The fit has collapsed onto part of the data: its scale is {scale:.3g}, and it rejects "
-        f"{np.average(sizes > 3 * scale, weights=weights):.0%} of the rows. Compare it with "
+        f"{rejected:.0%} of the rows. Compare it with "
         'rlm(...).fit(start="robust"), or stiffen the curve with a tv term.'
     )
 

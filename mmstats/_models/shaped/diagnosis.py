@@ -50,7 +50,8 @@ def diagnose(solved: Solved) -> tuple[Fit, tuple[str, ...]]:
         notes += (warn(message, DegenerateFitWarning),)
     elif loss.n_aux and not loss.convex:
         rows, scale = setup.rows, np.exp(-solved.fit.aux[0])
-        if found := curve_collapse(rows.y - solved.estimate.eta, rows.weights, scale):
+        spare = 1 - (setup.X.shape[1] + solved.df) / fit.nobs
+        if found := curve_collapse(rows.y - solved.estimate.eta, rows.weights, scale, spare):
             notes += (warn(found, DegenerateFitWarning),)
     elif not loss.smooth:
         resid = np.abs(solved.setup.rows.y - solved.estimate.eta)
