@@ -208,6 +208,7 @@ def test_no_error_of_a_slope_depends_on_the_coding_of_dummies(model, q, units, o
     assert_allclose(errors, errors[0], rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*threefold apart")  # as the clusters' own dummies are
 @pytest.mark.parametrize("factor", ["id", "id % 8"])
 def test_nor_does_a_wild_bootstrap_of_clusters(factor):
     fits = [
