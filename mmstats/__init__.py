@@ -5,18 +5,16 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mmstats._models.aft import AFT
-from mmstats._models.composite import CompositeQuantReg
-from mmstats._models.cox import Cox
-from mmstats._models.functions import composite_quantreg, l2e, ols, quantreg, wls
-from mmstats._models.l2e import L2E
-from mmstats._models.least_squares import OLS
-from mmstats._models.logit import Logit
-from mmstats._models.multinomial import Multinomial
-from mmstats._models.poisson import Poisson
-from mmstats._models.quantile import QuantReg
-from mmstats._models.rlm import RLM
-from mmstats._models.signatures import aft, logit, mnlogit, multinomial, phreg, poisson, rlm
+from mmstats._models.aft import AFT, aft
+from mmstats._models.composite import CompositeQuantReg, composite_quantreg
+from mmstats._models.cox import Cox, phreg
+from mmstats._models.l2e import L2E, l2e
+from mmstats._models.least_squares import OLS, ols, wls
+from mmstats._models.logit import Logit, logit
+from mmstats._models.multinomial import Multinomial, mnlogit, multinomial
+from mmstats._models.poisson import Poisson, poisson
+from mmstats._models.quantile import QuantReg, quantreg
+from mmstats._models.rlm import RLM, rlm
 from mmstats._report import table
 from mmstats.errors import (
     CollinearityWarning,
@@ -32,7 +30,7 @@ from mmstats.errors import (
 
 if TYPE_CHECKING:
     from mmstats import datasets, penalties
-    from mmstats._storage import load
+    from mmstats._models.loading import load
 
 __version__ = "0.1.0"
 
@@ -41,7 +39,7 @@ _LAZY = {
     "datasets": ("datasets", None),
     "penalties": ("penalties", None),
     "sklearn": ("sklearn", None),
-    "load": ("_storage", "load"),
+    "load": ("_models.loading", "load"),
 }
 
 __all__ = [

@@ -8,7 +8,9 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from types import FrameType
 from typing import Any, TypeVar, cast
@@ -34,9 +36,23 @@ def caller_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Give none of our warnings in this thread. Unlike a filter, it touches no global state."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[MMStatsWarning]) -> str:
     """Warn at the user's own line, and return the message for a summary's notes."""
-    warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
+    if not _QUIET.get():
+        warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
     return message
 
 
@@ -84,14 +100,37 @@ def reject_unknown(owner: str, given: Iterable[str], known: Iterable[str]) -> No
             raise TypeError(f"{owner} got an unexpected keyword argument {name!r}.{hint}")
 
 
+def spelled_out(function: _Function) -> _Function:
+    """Let ``inspect.signature`` and notebooks see the keywords of ``**options: Unpack[...]``."""
+    signature = inspect.signature(function)
+    *named, last = signature.parameters.values()
+    shared = function.__globals__[last.annotation.removeprefix("Unpack[").removesuffix("]")]
+    for name, kind in shared.__annotations__.items():
+        named.append(
+            inspect.Parameter(name, last.KEYWORD_ONLY, default=..., annotation=kind.__forward_arg__)
+        )
+    function.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
+    return function
+
+
+@functools.cache
+def keywords(function: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(
+        name for name in inspect.signature(function).parameters if name not in ("self", "cls")
+    )
+
+
 def strict_keywords(function: _Function) -> _Function:
     """Make a misspelt keyword of a public function name the nearest right one."""
-    known = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
-    owner = function.__qualname__.removesuffix(".__init__") + "()"
+    name = function.__name__
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
-        reject_unknown(owner, kwargs, known)
+        if kwargs and not kwargs.keys() <= set(keywords(function)):
+            owner = name
+            if "." in function.__qualname__:
+                owner = f"{getattr(args[0], '__name__', type(args[0]).__name__)}.{name}"
+            reject_unknown(owner.removesuffix(".__init__") + "()", kwargs, keywords(function))
         return function(*args, **kwargs)
 
     return cast(_Function, checked)

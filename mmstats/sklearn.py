@@ -142,7 +142,7 @@ class _Regressor(RegressorMixin, _Linear):
     def predict(self, X: Any) -> Array:
         """The prediction for each row."""
         linear = self._linear_predictor(X)
-        return self.result_._mean(linear)
+        return self.result_._link.mean(linear)
 
 
 class LeastSquaresRegressor(_Regressor):

@@ -8,9 +8,9 @@ from mmstats._formula.arrays import (
     read_arrays,
 )
 from mmstats._formula.build import assemble, design, from_formula
-from mmstats._formula.data import ModelData, NewRows, ShapeTerm
+from mmstats._formula.data import DesignSpec, ModelData, NewRows, ShapeTerm
 from mmstats._formula.reader import Reader
-from mmstats._formula.spec import DesignSpec, FormulaSpec
+from mmstats._formula.spec import FormulaSpec
 from mmstats._formula.survey import Survey
 
 __all__ = [

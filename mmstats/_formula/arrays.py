@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmstats._formula.data import ModelData, NewRows
+from mmstats._formula.data import DesignSpec, ModelData, NewRows
 from mmstats._formula.frame import ModelFrame, is_plainly_finite
 from mmstats._formula.outcomes import outcome_fields, outcome_spec
 from mmstats._formula.parse import RESPONSE
 from mmstats._formula.reader import refuses_missing
 from mmstats._formula.response import RESPONSE_KINDS, RESPONSE_MEND
 from mmstats._formula.scope import convert
-from mmstats._formula.spec import DesignSpec
 from mmstats._formula.survey import Survey
 from mmstats._formula.table import Table
 from mmstats._formula.variables import as_numbers

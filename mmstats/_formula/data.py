@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import abc
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +21,6 @@ from mmstats._formula.variables import Labels
 from mmstats._messages import warn
 from mmstats._typing import Array, Matrix
 from mmstats.errors import DataError, DataWarning
-
-if TYPE_CHECKING:
-    from mmstats._formula.spec import DesignSpec
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +39,11 @@ class ShapeTerm:
     by_levels: tuple[Any, ...] | None = None
     order: int = 0
     alpha: float | None = None
+
+    @property
+    def places(self) -> tuple[Array, Array | None]:
+        """Each row's place along the curve, and its group or its column of the grid."""
+        return self.values[0], self.values[1] if len(self.values) == 2 else self.by_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,10 @@ class ModelData:
     spec: DesignSpec
     notes: tuple[str, ...]
     table: Table = field(repr=False)
+
+    @property
+    def weighted(self) -> bool:
+        return "weights" in self.rows
 
     def per_row(self, value: Any, name: str, kind: str = "labels") -> Array:
         """A column's name, a Series or an array, on the kept rows.
@@ -165,3 +172,35 @@ class NewRows:
         if not isinstance(variable, Labels):
             return variable.astype(float)
         return variable.codes_in(self.row_levels.get(name, variable.levels), name)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DesignSpec(abc.ABC):
+    """How a model's design was built.
+
+    Attributes
+    ----------
+    response : str
+        The kind of response, and ``classes`` its labels if it is coded.
+    row_columns : dict
+        The column behind each per-row argument that was given by name, such as ``offset``.
+    row_levels : dict
+        The labels of each coded per-row argument, such as ``strata``.
+    """
+
+    response: str
+    classes: tuple[Any, ...] | None
+    row_columns: dict[str, str]
+    row_levels: dict[str, tuple[Any, ...]]
+
+    @abc.abstractmethod
+    def build(self, new: Any) -> NewRows:
+        """The design of new rows."""
+
+    @abc.abstractmethod
+    def variables(self, data: ModelData) -> pd.DataFrame:
+        """The variables behind the design of ``data``, which `build` accepts."""
+
+    def primary_columns(self, n_columns: int) -> list[int]:
+        """The design's columns that each measure a numeric variable of their own."""
+        return list(range(n_columns))

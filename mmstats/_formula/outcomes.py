@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from mmstats._formula.data import DesignSpec
 from mmstats._formula.frame import ModelFrame
 from mmstats._formula.parse import RESPONSE
 from mmstats._formula.response import coded_response
-from mmstats._formula.spec import DesignSpec
 from mmstats._formula.survey import Survey
 
 

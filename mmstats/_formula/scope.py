@@ -331,7 +331,8 @@ def _cut(function: Any, edges: Any, args: tuple[Any, ...], named: dict[str, Any]
     by_rank = function is pd.qcut
     named = dict(zip(("x", "bins", "labels" if by_rank else "right"), args, strict=False)) | named
     named.pop("q", None)
-    return pd.cut(**named | {"bins": edges} | ({"include_lowest": True} if by_rank else {}))
+    named |= {"bins": edges} | ({"include_lowest": True} if by_rank else {})
+    return pd.cut(**named)
 
 
 def convert(column: Any, name: str, kind: Kind, mend: str = "") -> Variable:

@@ -13,12 +13,13 @@ import pandas as pd
 
 from mmstats._formula.allowed import MODULES, AllowList
 from mmstats._formula.arrays import ArraySpec
+from mmstats._formula.data import DesignSpec
 from mmstats._formula.layout import Contrast, Factor
 from mmstats._formula.other_rows import FittedRows
 from mmstats._formula.parse import Formula, Key, parse
 from mmstats._formula.plain import PlainCodec
 from mmstats._formula.scope import Scope
-from mmstats._formula.spec import DesignSpec, FormulaSpec
+from mmstats._formula.spec import FormulaSpec
 from mmstats._formula.stateful import Transform
 
 _COMMON = ("response", "classes", "row_columns", "row_levels")

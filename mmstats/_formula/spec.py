@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import abc
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmstats._formula.data import ModelData, NewRows, ShapeTerm
+from mmstats._formula.data import DesignSpec, ModelData, NewRows, ShapeTerm
 from mmstats._formula.frame import ModelFrame
 from mmstats._formula.layout import Factor, Layout, layout_of
 from mmstats._formula.matrix import check_size, design_matrix
@@ -23,53 +22,6 @@ from mmstats._formula.table import Table
 from mmstats._messages import did_you_mean
 from mmstats._typing import Array, Matrix
 from mmstats.errors import DataError, FormulaError
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class DesignSpec(abc.ABC):
-    """How a model's design was built.
-
-    Attributes
-    ----------
-    response : str
-        The kind of response, and ``classes`` its labels if it is coded.
-    row_columns : dict
-        The column behind each per-row argument that was given by name, such as ``offset``.
-    row_levels : dict
-        The labels of each coded per-row argument, such as ``strata``.
-    """
-
-    response: str
-    classes: tuple[Any, ...] | None
-    row_columns: dict[str, str]
-    row_levels: dict[str, tuple[Any, ...]]
-
-    @abc.abstractmethod
-    def build(self, new: Any) -> NewRows:
-        """The design of new rows."""
-
-    @abc.abstractmethod
-    def variables(self, data: ModelData) -> pd.DataFrame:
-        """The variables behind the design of ``data``, which `build` accepts."""
-
-    def primary_columns(self, n_columns: int) -> list[int]:
-        """The design's columns that each measure a numeric variable of their own."""
-        return list(range(n_columns))
-
-    def to_json(self) -> dict[str, Any]:
-        """The recipe as plain data. The caller's functions are kept by name only."""
-        from mmstats._formula.serialize import spec_to_json
-
-        return spec_to_json(self)
-
-    @staticmethod
-    def from_json(
-        saved: Mapping[str, Any], namespace: Mapping[str, Any] | None = None
-    ) -> DesignSpec:
-        """The recipe that `to_json` wrote, with the caller's functions from ``namespace``."""
-        from mmstats._formula.serialize import spec_from_json
-
-        return spec_from_json(saved, namespace or {})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

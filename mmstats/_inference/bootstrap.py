@@ -5,27 +5,29 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from mmstats._inference.clusters import cluster_scores
 from mmstats._inference.distributions import critical_value
-from mmstats._inference.fit import Fit
+from mmstats._inference.fit import Fit, Scores
 from mmstats._inference.held_scale import for_replicates
 from mmstats._inference.schemes import Scheme, mirrored
 from mmstats._linalg.matrix import gram
 from mmstats._linalg.rows import Block
 from mmstats._losses.coupled import centred
-from mmstats._messages import listed
+from mmstats._messages import listed, warn
 from mmstats._parallel import in_parallel
 from mmstats._progress import progress_bar
 from mmstats._solvers.linear.exact import band_size
 from mmstats._solvers.objective import Objective
 from mmstats._solvers.replicates import ReweightingReplicator, replicator
+from mmstats._solvers.shaped.curve import CurveTable
 from mmstats._solvers.smooth import pilot_size
 from mmstats._typing import Array
+from mmstats.errors import InferenceWarning
 
 INTERVALS = ("percentile", "basic", "normal", "bca")
 _GATHERED_CELLS = 1 << 24
@@ -41,6 +43,52 @@ class Plan:
     seed: int
     n_jobs: int = 1
     progress: bool = True
+
+
+class Replicates(NamedTuple):
+    """Each replicate's params, NaN if it failed; which it cannot identify; its curves' errors."""
+
+    params: Array
+    lost: Array
+    curves: tuple[CurveTable, ...] | None = None
+
+    @classmethod
+    def of(cls, params: Array, curves: tuple[CurveTable, ...] | None = None) -> Replicates:
+        return cls(params, np.zeros(params.shape, dtype=bool), curves)
+
+
+# From a batch of perturbed objectives, and their count, to a row of numbers for each.
+BatchSolver = Callable[[Objective, int], Array]
+
+
+def resample(
+    objective: Objective, scores: Scores, plan: Plan, solve: BatchSolver, batch: int | None = None
+) -> Array:
+    """Perturb the objective as the plan says, and solve every replicate."""
+
+    def task(seed: int, count: int) -> Array:
+        return solve(plan.scheme.perturb(objective, scores, seed, count), count)
+
+    return run_batches(task, plan, batch or batch_size(objective, plan.reps))
+
+
+def one_by_one(solve: Callable[[Objective], Array | float | None], width: int) -> BatchSolver:
+    """For replicates that share no work. ``solve`` gives None for one that fails."""
+
+    def solve_batch(replicates: Objective, count: int) -> Array:
+        found = (solve(replicates.replicates(which)) for which in range(count))
+        return np.array([np.full(width, np.nan if each is None else each) for each in found])
+
+    return solve_batch
+
+
+def covariance(draws: Array) -> Array:
+    """Each entry comes from the replicates that have both of its params."""
+    known = ~np.isnan(draws)
+    pairs = known.T.astype(float) @ known
+    means = np.where(known, draws, 0.0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    centred = np.where(known, draws - means, 0.0)
+    return centred.T @ centred / np.where(pairs > 1, pairs - 1, np.nan)
 
 
 def run_batches(task: Callable[[int, int], Array], plan: Plan, batch: int) -> Array:
@@ -134,7 +182,7 @@ def _unidentified(replicates: Objective, to_params: Array) -> Array:
 
 def checked_against(
     errors: Array, draws: Array, names: tuple[str, ...], fit: Fit
-) -> tuple[Array, list[str]]:
+) -> tuple[Array, tuple[str, ...]]:
     """The draws, NaN where they vary by rounding alone, and how they belie the analytic errors."""
     known = np.ma.masked_invalid(draws)
     spread, size = known.std(axis=0).filled(np.nan), np.abs(known.mean(axis=0).filled(0.0))
@@ -144,8 +192,8 @@ def checked_against(
     # On few rows a coefficient, the analytic errors of a non-convex fit are often the far larger.
     # Among many coefficients, some of any fit's are so by chance.
     steady = (fit.objective.loss.convex and len(names) <= 12) or fit.nobs >= 50 * (len(names) + 1)
-    apart = (spread > fold * errors) | ((fold * spread < errors) & steady)
-    apart &= ~still & (errors > 0)
+    wider, narrower = (~still & (errors > 0)) & [spread > fold * errors, fold * spread < errors]
+    apart = wider | (narrower & steady)
     labels, doubts = np.array(names, dtype=object), []
     if still.any():
         doubts.append(
@@ -158,7 +206,13 @@ def checked_against(
             "the fit's own. A few rows or replicates decide them, so trust neither; the percentile "
             "interval is the safer summary."
         )
-    return np.where(still, np.nan, draws), doubts
+    notes = tuple(warn(message, InferenceWarning) for message in doubts)
+    if narrower.any() and not steady:
+        notes += (
+            f"The fit's own errors of {listed(labels[narrower])} are more than threefold the "
+            "bootstrap's. On so few rows a coefficient they err on the large side.",
+        )
+    return np.where(still, np.nan, draws), notes
 
 
 def acceleration(fit: Fit, hessian: Array, groups: Any) -> Array:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from functools import partial
 from statistics import NormalDist
+from typing import cast
 
 import numpy as np
 
@@ -41,15 +42,13 @@ def half_window(q: float, n: float) -> float:
 
 
 def levels_of(fit: Fit) -> Array:
-    assert isinstance(fit.objective.loss, Check)
-    return fit.objective.loss.levels
+    return cast(Check, fit.objective.loss).levels
 
 
 def residuals_of(fit: Fit) -> Callable[[Block], Array]:
     """A function for a block's (K, n) residuals, which are exactly zero on the plane."""
     objective, predictor, theta = fit.objective, fit.objective.predictor, fit.theta
-    loss = objective.loss
-    assert isinstance(loss, Check)
+    loss = cast(Check, objective.loss)
     noise = _rounding(fit, np.abs(theta))
 
     def residuals(block: Block) -> Array:
@@ -85,8 +84,7 @@ def own_weights(block: Block) -> Array:
 
 def weighted_hessian(objective: Objective, densities: Callable[[Block], Array]) -> Array:
     """The mean over rows and levels of f·zzᵀ, for densities f of shape (K, n)."""
-    assert isinstance(objective.loss, Check)
-    contrasts = objective.loss.contrasts
+    contrasts = cast(Check, objective.loss).contrasts
 
     def total(block: Block) -> Array:
         weights = block.weigh(densities(block)) / len(contrasts)

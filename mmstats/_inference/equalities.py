@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmstats._inference.bootstrap import Plan, batch_size, draw_thetas, run_batches
+from mmstats._inference.bootstrap import Plan, Replicates, draw_thetas, one_by_one, resample
 from mmstats._inference.covariance import Covariance, CovarianceOptions
 from mmstats._inference.fit import Coordinates, Fit
 from mmstats._inference.likelihood_ratio import Null, null_of
@@ -18,7 +18,7 @@ from mmstats._solvers.polyhedron import Polyhedron
 from mmstats._solvers.smooth import Controls
 from mmstats._typing import Array
 
-Estimator = Callable[[Fit, CovarianceOptions], Covariance]
+Errors = Callable[[Fit, CovarianceOptions], Covariance]
 
 
 def free_directions(objective: Objective, plane: Polyhedron) -> Array:
@@ -38,7 +38,7 @@ def open_to_test(plane: Polyhedron, matrix: Array, values: Array | float) -> tup
     point, free = plane.plane()
     lengths = np.maximum(np.linalg.norm(matrix, axis=1), 1e-300)
     moves, gaps = matrix @ free / lengths[:, None], (values - matrix @ point) / lengths
-    kept, axes = [], np.zeros((0, free.shape[1]))
+    kept, axes = list[int](), np.zeros((0, free.shape[1]))
     for row, move in enumerate(moves):
         rest = move - (axes @ move) @ axes
         rest -= (axes @ rest) @ axes
@@ -74,10 +74,10 @@ def _substituted(fit: Fit, null: Null) -> tuple[Fit, Array]:
 
 
 def covariance_on(
-    plane: Polyhedron, estimator: Estimator, fit: Fit, options: CovarianceOptions
+    plane: Polyhedron | None, estimator: Errors, fit: Fit, options: CovarianceOptions
 ) -> Covariance:
     """The covariance of a fit that obeys the equalities, by the model's own estimator."""
-    if not plane.values.size:
+    if plane is None:
         return estimator(fit, options)
     null = substitution(fit.objective, plane, fit.theta)
     if null is not None:
@@ -93,31 +93,25 @@ def covariance_on(
     return found.mapped(spread)
 
 
-def moves_on(plane: Polyhedron, fit: Fit, plan: Plan) -> tuple[Array, Array]:
-    """How far each replicate's params lie from the fit's, and which of them it cannot identify."""
-    to_params = fit.coordinates.matrix
-    if not plane.values.size:
+def replicates_on(plane: Polyhedron | None, fit: Fit, plan: Plan) -> Replicates:
+    """The replicates of a fit that obeys the equalities, if there are any."""
+    coordinates, objective = fit.coordinates, fit.objective
+    if plane is None:
         thetas, lost = draw_thetas(fit, plan)
-        return (thetas - fit.theta) @ to_params.T, lost
-    null = substitution(fit.objective, plane, fit.theta)
+        return Replicates(coordinates.params(thetas), lost)
+    null = substitution(objective, plane, fit.theta)
     if null is not None and null.free.size:
         narrow, spread = _substituted(fit, null)
-        to_params = to_params @ spread
-        narrow = replace(narrow, coordinates=replace(fit.coordinates, matrix=to_params))
+        narrow = replace(
+            narrow, coordinates=replace(coordinates, matrix=coordinates.matrix @ spread)
+        )
         with np.errstate(invalid="ignore"):  # a fixed parameter has no direction to lose
             thetas, lost = draw_thetas(narrow, plan)
-        return (thetas - narrow.theta) @ to_params.T, lost
-    objective, scores, theta = fit.objective, fit.scores(), fit.theta
+        return Replicates(coordinates.params(fit.theta + (thetas - narrow.theta) @ spread.T), lost)
 
-    def task(seed: int, count: int) -> Array:
-        replicates = plan.scheme.perturb(objective, scores, seed, count)
-        found = (
-            minimize_within(replicates.replicates(k), plane, theta, Controls())
-            for k in range(count)
-        )
-        return np.array(
-            [each.theta if each.convergence.converged else theta * np.nan for each in found]
-        )
+    def solve(replicate: Objective) -> Array | None:
+        found = minimize_within(replicate, plane, fit.theta, Controls())
+        return found.theta if found.convergence.converged else None
 
-    moves = (run_batches(task, plan, batch_size(objective, plan.reps)) - theta) @ to_params.T
-    return moves, np.zeros(moves.shape, dtype=bool)
+    thetas = resample(objective, fit.scores(), plan, one_by_one(solve, objective.size))
+    return Replicates.of(coordinates.params(thetas))

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
+from mmstats._linalg.matrix import scale_rows
 from mmstats._linalg.rows import Block
 from mmstats._solvers.objective import Objective
+from mmstats._solvers.polyhedron import Polyhedron
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
+from mmstats.errors import FormulaError
 
 Scores = Callable[[Block], Array]
 
@@ -27,10 +31,36 @@ class Coordinates:
     shift: Array
     # A parameter smaller than this is rounding error, and is reported as zero.
     noise: Array | float = 0.0
+    # So many of the last params are the exponentials of those values.
+    n_logged: int = 0
 
     def params(self, theta: Array) -> Array:
         params = theta @ self.matrix.T + self.shift
+        if self.n_logged:
+            params[..., -self.n_logged :] = np.exp(params[..., -self.n_logged :])
         return np.where(np.abs(params) < self.noise, 0.0, params)
+
+    def linear_at(self, theta: Array) -> Coordinates:
+        """A map whose matrix is this one's Jacobian at theta."""
+        if not self.n_logged:
+            return self
+        rates = np.where(self._logged, self.params(theta), 1.0)
+        return replace(self, matrix=scale_rows(self.matrix, rates), n_logged=0)
+
+    @property
+    def _logged(self) -> Array:
+        return np.arange(len(self.names)) >= len(self.names) - self.n_logged
+
+    def in_theta(self, allowed: Polyhedron) -> Polyhedron:
+        """The set of thetas whose params are allowed."""
+        values, signs = allowed.values.copy(), allowed.matrix[:, self._logged].sum(axis=1)
+        for row in np.flatnonzero(allowed.matrix[:, self._logged].any(axis=1)):
+            if np.count_nonzero(allowed.matrix[row]) > 1 or not values[row] / signs[row] > 0:
+                raise FormulaError(
+                    f"{self.names[-1]!r} can only be compared with a positive number."
+                )
+            values[row] = signs[row] * np.log(values[row] / signs[row])
+        return replace(allowed, values=values).mapped(self.matrix, self.shift)
 
     @property
     def inverse(self) -> Array:
@@ -41,7 +71,9 @@ class Coordinates:
         return inverse
 
     def theta(self, params: Array) -> Array:
-        return self.inverse @ (params - self.shift)
+        if np.any(params[self._logged] <= 0):
+            raise ValueError(f"{self.names[-1]!r} must be positive.")
+        return self.inverse @ (np.log(params, out=params.copy(), where=self._logged) - self.shift)
 
 
 @dataclass(frozen=True)
@@ -61,7 +93,7 @@ class Fit:
     # What stands in for the loss's own scores, where rows lie on its corner.
     given_scores: Scores | None = field(default=None, kw_only=True)
 
-    def at(self, *ends: Array) -> Fit:
+    def at(self, *ends: Array) -> Self:
         """This fit, moved to the given optimum or to the middle of several."""
         solution = replace(self.solution, theta=np.mean(ends, axis=0), unique=True)
         return replace(self, solution=solution, ends=ends if len(ends) > 1 else ())
@@ -71,6 +103,10 @@ class Fit:
         return self.solution.theta
 
     @property
+    def aux(self) -> Array:
+        return self.theta[self.objective.n_coefs :]
+
+    @property
     def nobs(self) -> float:
         """Weights are scaled so that their total is the number of observations."""
         return self.objective.design.total_weight
@@ -78,7 +114,7 @@ class Fit:
     @property
     def curve_df(self) -> int:
         """The free values of the curves that stand in the offset of a shaped fit, or zero."""
-        return self.shaped.df if hasattr(self, "shaped") else 0
+        return 0
 
     def scores(self) -> Scores:
         """A function for each row's unweighted gradient, which holds no data."""

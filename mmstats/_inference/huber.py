@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
-from mmstats._inference.covariance import Covariance, CovarianceOptions, sandwich, undefined
+from mmstats._inference.covariance import Covariance, CovarianceOptions, undefined
 from mmstats._inference.fit import Fit
+from mmstats._inference.sandwich import sandwich
 from mmstats._linalg.matrix import gram, positive_inverse
 from mmstats._linalg.rows import Block
 from mmstats._losses.robust import MLoss
@@ -16,8 +19,8 @@ HUBER_COVARIANCES = ("H1", "H2", "H3")
 
 def m_covariance(fit: Fit, options: CovarianceOptions) -> Covariance:
     """The covariance that the options name, with the scale taken as known."""
-    design, loss, predictor = fit.objective.design, fit.objective.loss, fit.objective.predictor
-    assert isinstance(loss, MLoss)
+    design, predictor = fit.objective.design, fit.objective.predictor
+    loss = cast(MLoss, fit.objective.loss)
     theta, n, size, by_row = fit.theta, fit.nobs, fit.objective.size, options.kind != "H1"
 
     def totals(block: Block) -> tuple[Array, Array]:

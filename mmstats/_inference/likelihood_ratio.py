@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mmstats._inference.bootstrap import Plan, batch_size, run_batches
+from mmstats._inference.bootstrap import Plan, resample
 from mmstats._inference.fit import Fit
 from mmstats._inference.held_scale import for_replicates
 from mmstats._linalg.design import Design
@@ -15,7 +15,7 @@ from mmstats._linalg.matrix import block_diagonal, positive_inverse
 from mmstats._linalg.rows import Block
 from mmstats._solvers.objective import Objective, Predictor
 from mmstats._solvers.replicates import ReweightingReplicator, replicator
-from mmstats._solvers.solution import Solution
+from mmstats._solvers.solution import Solution, lowest
 from mmstats._typing import Array
 
 
@@ -83,13 +83,9 @@ def solve_null(fit: Fit, null: Null, fresh: bool) -> tuple[Solution, Solution]:
     restricted = fit.solve(narrow, start)
     if not objective.loss.convex:
         if fresh and narrow.n_coefs:
-            restricted = _lower(restricted, fit.solve(narrow, None))
-        full = _lower(full, fit.solve(objective, null.theta(objective, restricted.theta)))
+            restricted = lowest(restricted, fit.solve(narrow, None))
+        full = lowest(full, fit.solve(objective, null.theta(objective, restricted.theta)))
     return restricted, full
-
-
-def _lower(*solutions: Solution) -> Solution:
-    return min(solutions, key=lambda each: (not each.convergence.converged, each.value))
 
 
 def mixture_weights(contrasts: Array, hessian: Array, tested: Array, n: float) -> Array:
@@ -112,8 +108,7 @@ def bootstrap_rises(fit: Fit, null: Null, plan: Plan) -> Array:
     solve_full = solver(objective, fit.theta, fit.solve)
     solve_narrow = solver(null.restrict(objective), start, fit.solve)
 
-    def task(seed: int, count: int) -> Array:
-        replicates = plan.scheme.perturb(objective, scores, seed, count)
+    def solve(replicates: Objective, count: int) -> Array:
         narrow = (
             solve_narrow(null.restrict(replicates), count) if start.size else np.zeros((count, 0))
         )
@@ -125,7 +120,7 @@ def bootstrap_rises(fit: Fit, null: Null, plan: Plan) -> Array:
             rises -= np.einsum("ij,ij->i", replicates.tilt, restricted - full)
         return np.where(failed, np.nan, rises)
 
-    return run_batches(task, plan, batch_size(objective, plan.reps))
+    return resample(objective, scores, plan, solve)
 
 
 def _values(replicates: Objective, thetas: Array) -> Array:

@@ -13,16 +13,16 @@ from mmstats._linalg.rows import Block
 from mmstats._typing import Array, Matrix
 
 # From linear predictors (k, n) to the outcomes' means (c, n) and their Jacobian (c, k, n).
-Link: TypeAlias = Callable[[Array], tuple[Array, Array]]
+Means: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
 def elementwise(mean: Callable, rate: Callable, eta: Array) -> tuple[Array, Array]:
-    """The `Link` in which each predictor has an outcome of its own."""
+    """The `Means` in which each predictor has an outcome of its own."""
     return mean(eta), np.eye(len(eta))[:, :, None] * rate(eta)
 
 
-def logarithmic(link: Link, eta: Array) -> tuple[Array, Array]:
-    """The `Link` of the log of the means."""
+def logarithmic(link: Means, eta: Array) -> tuple[Array, Array]:
+    """The `Means` of the log of the means."""
     means, rates = link(eta)
     if (means <= 0).any():
         raise ValueError("Elasticities need predictions above zero, and some of these are not.")
@@ -44,7 +44,7 @@ class Move(NamedTuple):
 class Effects:
     """Effects under ``coefs`` (k, p). Totals are (effects, c) and gradients (effects, c, k, p)."""
 
-    link: Link
+    link: Means
     coefs: Array
     moves: tuple[Move, ...] = ()
 

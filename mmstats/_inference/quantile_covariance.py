@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mmstats._inference import density
 from mmstats._inference.clusters import Curvature, has_own_effects
-from mmstats._inference.covariance import Covariance, CovarianceOptions, meat, repaired, undefined
+from mmstats._inference.covariance import Covariance, CovarianceOptions, repaired, undefined
 from mmstats._inference.fit import Fit, Scores
+from mmstats._inference.influence import Influence
 from mmstats._inference.mass_points import mass_points
 from mmstats._inference.vertices import central
 from mmstats._linalg.matrix import block_diagonal, dense, gram, positive_inverse
@@ -28,8 +29,7 @@ Neighbours = Callable[[Array, Sequence[Fit]], Array]
 
 
 def _check(fit: Fit) -> Check:
-    assert isinstance(fit.objective.loss, Check)
-    return fit.objective.loss
+    return cast(Check, fit.objective.loss)
 
 
 def _squared_gram(fit: Fit) -> Array:
@@ -71,9 +71,9 @@ def _hessians(fits: Sequence[Fit], kind: str, neighbours: Neighbours) -> list[Ar
         levels = np.array([_check(fit).levels[0] for fit in near])
         h = np.array([density.half_window(q, fits[0].nobs) for q in levels])
         lower, upper = np.split(neighbours(np.concatenate([levels - h, levels + h]), near * 2), 2)
-        for at, *each in zip(roomy, near, lower, upper, h, strict=True):
+        for at, fit, low, high, half in zip(roomy, near, lower, upper, h, strict=True):
             # "nid" stays as R defines it.
-            found[at] = density.difference_hessian(*each, steady=kind != "nid")
+            found[at] = density.difference_hessian(fit, low, high, half, steady=kind != "nid")
     return found
 
 
@@ -193,18 +193,18 @@ def joined(
         scores = np.hstack(
             [_scores_of(fits[at], False)(fits[at].objective.design.rows.whole()) for at in live]
         )
-        middle = meat(
+        influence = Influence(
             fits[0].objective.design.rows,
             lambda block: scores[block.start : block.start + len(block)],
-            options,
             fits[0].nobs,
             size,
         )
-        maps = []
+        middle, maps = influence.meat(options), []
         for k, at in enumerate(live):
             # Of the maps from the scores' variance to the level's own, this one is the same in
             # any coding of the columns.
             block, hessian = slice(k * size, (k + 1) * size), own[at].hessian
+            assert hessian is not None
             root = density.split_axes(fits[at].objective.whitener(), middle[block, block])[0]
             values, axes = np.linalg.eigh(root.T @ hessian @ own[at].matrix @ hessian @ root)
             rescale = root @ (axes * np.sqrt(values.clip(0))) @ axes.T @ root.T
@@ -312,7 +312,7 @@ def _meat(fits: Sequence[Fit], options: CovarianceOptions) -> Array:
         def scores(block: Block) -> Array:
             return np.hstack([part(block) for part in parts])
 
-        return meat(rows, scores, options, n, first.objective.size, curvatures) / n
+        return Influence(rows, scores, n, first.objective.size, curvatures).meat(options) / n
 
     levels = np.concatenate([_check(fit).levels for fit in fits])
     signs = np.minimum.outer(levels, levels) - np.outer(levels, levels)

@@ -8,15 +8,13 @@ each replicate's error is measured from that.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from mmstats._inference.schemes import Scheme
 from mmstats._linalg.order import robust_scale
-from mmstats._losses.check import Check
-from mmstats._losses.logistic import Logistic
+from mmstats._losses.base import Sampler
 from mmstats._solvers.shaped.curve import Curve
 from mmstats._solvers.shaped.fit import Problem, ShapedFit
 from mmstats._typing import Array
@@ -89,48 +87,17 @@ def _local_polynomial(x: Array, values: Array, mass: Array, width: float, degree
     return np.interp(x, x[starts], coefs[:, 0, 0])
 
 
-def response_sampler(
-    problem: Problem, pilot: Array, scheme: Scheme
-) -> Callable[[np.random.Generator], Array]:
+def response_sampler(problem: Problem, pilot: Array, aux: Array, scheme: Scheme) -> Sampler:
     """A function that draws responses for which the pilot is the truth."""
-    loss, y, eta = problem.loss, problem.rows.y, problem.predictor(pilot)
-    if loss.likelihood:
-        mean = y + loss.slope(y, eta, np.zeros(0))
-        variance = loss.second(y, eta, np.zeros(0))
-        return _bounded_sampler(y, mean, variance, isinstance(loss, Logistic))
-    resid = y - eta
-    if isinstance(loss, Check) and loss.n_levels > 1:
-        return lambda rng: eta + rng.choice(resid, resid.size)
+    size = len(problem.rows)
 
     def uniforms(rng: np.random.Generator) -> Array:
         if scheme.groups is not None:
             return rng.random(scheme.n_groups)[scheme.groups]
-        runs = (np.arange(y.size) + rng.integers(scheme.block_length)) // scheme.block_length
+        runs = (np.arange(size) + rng.integers(scheme.block_length)) // scheme.block_length
         return rng.random(runs[-1] + 1)[runs]
 
-    if not isinstance(loss, Check):
-        return lambda rng: eta + np.where(uniforms(rng) < 0.5, -resid, resid)
-    # Feng, He and Hu's (2011) two-point law keeps both the quantile and the density at it.
-    q = float(loss.levels[0])
-    return lambda rng: eta + np.abs(resid) * np.where(uniforms(rng) < q, -2 * q, 2 * (1 - q))
-
-
-def _bounded_sampler(
-    y: Array, mean: Array, variance: Array, binary: bool
-) -> Callable[[np.random.Generator], Array]:
-    """Outcomes with this mean and the data's own dispersion."""
-    dispersion = float(
-        np.sum((y - mean) ** 2 / np.maximum(variance, 0.05 * variance.mean()))
-        / np.sum(np.minimum(20 * variance / variance.mean(), 1.0))
-    )
-    if binary and np.isin(y, (0, 1)).all():
-        return lambda rng: 1.0 * (rng.random(y.size) < mean)
-    if binary:
-        size = 1 / np.clip(dispersion, 1e-9, 0.99) - 1
-        return lambda rng: rng.beta(size * mean + 1e-12, size * (1 - mean) + 1e-12)
-    if dispersion <= 1:
-        return lambda rng: dispersion * rng.poisson(mean / dispersion)
-    return lambda rng: 1.0 * rng.poisson(rng.gamma(mean / (dispersion - 1), dispersion - 1))
+    return problem.loss.sampler(problem.rows.y, problem.predictor(pilot), aux, uniforms)
 
 
 def with_response(problem: Problem, y: Array) -> Problem:

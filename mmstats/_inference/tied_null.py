@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmstats._inference.bootstrap import Plan, batch_size, run_batches
+from mmstats._inference.bootstrap import Plan, one_by_one, resample
 from mmstats._inference.fit import Fit
 from mmstats._solvers.constrained import minimize_within
 from mmstats._solvers.objective import Objective
@@ -41,16 +41,12 @@ class TiedNull:
         """The rise in each replicate, under this null moved to pass through the fit."""
         objective, scores, moved = fit.objective, fit.scores(), replace(self, anchor=fit.theta)
 
-        def rise(replicate: Objective) -> float:
+        def rise(replicate: Objective) -> float | None:
             low, high = fit.solve(replicate, fit.theta), moved.solve(replicate)
             found = low.convergence.converged and high.convergence.converged
-            return high.value - low.value if found else np.nan
+            return high.value - low.value if found else None
 
-        def task(seed: int, count: int) -> Array:
-            replicates = plan.scheme.perturb(objective, scores, seed, count)
-            return np.array([rise(replicates.replicates(k)) for k in range(count)])
-
-        return run_batches(task, plan, batch_size(objective, plan.reps))
+        return resample(objective, scores, plan, one_by_one(rise, 1))[:, 0]
 
 
 def change_of_base(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,7 +21,10 @@ from mmstats._typing import Array
 _NUDGE = 1e-5
 
 
-def without_rounding(fit: Fit) -> Fit:
+_Fit = TypeVar("_Fit", bound=Fit)
+
+
+def without_rounding(fit: _Fit) -> _Fit:
     """The fit with exact zeros for the estimates that are rounding error."""
     objective, coordinates = fit.objective, fit.coordinates
     sizes = np.abs(objective.design.rows.sample(pilot_size(objective)).y[:2000])

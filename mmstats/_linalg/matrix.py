@@ -127,9 +127,13 @@ def positive_inverse(matrix: Array) -> Array:
     return root @ root.T
 
 
-def block_diagonal(blocks: list[Array]) -> Array:
+def block_diagonal(blocks: list[Matrix]) -> Matrix:
     if len(blocks) == 1:
         return blocks[0]
+    if is_sparse(blocks[0]):
+        from scipy import sparse
+
+        return sparse.csr_array(sparse.block_diag(blocks))
     whole = np.zeros(np.sum([block.shape for block in blocks], axis=0))
     row = column = 0
     for block in blocks:

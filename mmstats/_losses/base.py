@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import dense, gram, transpose_times
 from mmstats._linalg.rows import Block
+from mmstats._losses.links import IDENTITY
 from mmstats._typing import Array
 
 NO_AUX = np.zeros(0)
+Sampler = Callable[[np.random.Generator], Array]
 
 
 class Totals(NamedTuple):
@@ -37,10 +42,39 @@ class Loss:
     n_outputs = 1
     n_aux = 0
     separable = True
+    degree = 1  # the total loss grows as this power of the number of rows
     smooth = True
     convex = True
     # True when the loss is minus a log-likelihood, so that the inverse Hessian is a covariance.
     likelihood = False
+    link = IDENTITY
+    # It depends on y and eta only through y − eta; and is a parabola in that.
+    location = False
+    quadratic = False
+    # It is piecewise linear, or such a loss with its corners rounded by `smoothed`.
+    cornered = False
+    # The last entries of aux that are reported among the params, each as its exponential.
+    aux_names: tuple[str, ...] = ()
+    # A setting in the units of y that the data decide: a residual scale, or a bandwidth.
+    width: float | None = None
+
+    # How it runs away. With more than ``degenerate_share`` of the residuals at zero, the aux is a
+    # log precision that grows without bound. Past the share ``saturation`` of the way from the
+    # null fit to `saturated`, the coefficients do.
+    degenerate_share: float | None = None
+    saturation: float | None = None
+    # The most that curvature over slope reaches on rows that a likelihood fits almost perfectly.
+    tail_rate = 1.0
+
+    @classmethod
+    def of(cls, design: Design) -> Loss:
+        """The loss for these rows, which may set its typical curvature and unit."""
+        return cls()
+
+    @classmethod
+    def prepare(cls, block: Block) -> Block:
+        """Give a block what the loss needs, from the per-row arguments in its ``extra``."""
+        return replace(block, offset=block.extra.get("offset"))
 
     def value(self, y: Array, eta: Array, aux: Array) -> Array:
         raise NotImplementedError
@@ -79,6 +113,58 @@ class Loss:
     def safe_aux_curvature(self, aux: Array, curvature: Array) -> Array:
         """The mean of `Totals.aux_curvature`, made positive enough to step by."""
         return curvature
+
+    def intercepts(self, design: Design) -> Array:
+        """The fit of a constant to each output, or values near it."""
+        return np.zeros(self.n_outputs)
+
+    def start_aux(self, resid: Array, weights: Array | None) -> Array:
+        """The aux that goes with these residuals, or one near it."""
+        return np.zeros(self.n_aux)
+
+    def smoothed(self, bandwidth: float, kernel: str = "uniform") -> Loss:
+        raise NotImplementedError
+
+    def with_width(self, width: float) -> Loss:
+        return self
+
+    def sparse_width(self, rate: float) -> float:
+        """The width, in residual scales, for a sparse fit whose error falls as ``rate`` squared."""
+        return 1.0
+
+    def saturated(self, block: Block) -> float:
+        """The lowest total loss that any eta approaches."""
+        raise NotImplementedError
+
+    def at_boundary(self, aux: Array) -> str | None:
+        """What it means, if the reported aux has reached the edge of its range."""
+        return None
+
+    def is_like(self, other: Self) -> bool:
+        """Whether it is the same loss, but for what was taken from the data."""
+        return True
+
+    def misfit(self, values: Array, nobs: float) -> Array:
+        """For information criteria: twice minus a log-likelihood, or what stands for it."""
+        if self.cornered:
+            # The scale of a Laplace law is profiled out (Machado, 1993).
+            return 2 * nobs * np.log(np.maximum(values, 1e-300))
+        return 2 * nobs * values
+
+    def strata(self, block: Block) -> Array:
+        """Kinds of rows, of each of which every fold should have its share."""
+        return np.zeros(len(block))
+
+    def symmetric(self) -> Loss:
+        """The form that a penalty acts on; `from_symmetric` maps its theta back."""
+        return self
+
+    def from_symmetric(self, theta: Array) -> Array:
+        return theta
+
+    def sampler(self, y: Array, eta: Array, aux: Array, uniforms: Sampler) -> Sampler:
+        """A function that draws responses like y for which eta is the truth."""
+        return lambda rng: eta + np.where(uniforms(rng) < 0.5, eta - y, y - eta)
 
     def replicates(self, which: int | Array) -> Loss:
         """The loss of some of the replicates, for a loss whose own settings differ among them."""

@@ -8,8 +8,9 @@ from functools import cache
 
 import numpy as np
 
+from mmstats._linalg.order import quantile
 from mmstats._linalg.rows import Block
-from mmstats._losses.base import NO_AUX, Loss, Totals
+from mmstats._losses.base import NO_AUX, Loss, Sampler, Totals
 from mmstats._losses.kernels import KERNELS
 from mmstats._typing import Array
 
@@ -36,6 +37,8 @@ class Check(Loss):
     """
 
     smooth = False
+    location = cornered = True
+    kernel: str | None = None
 
     def __init__(self, levels: float | Array) -> None:
         self.levels = np.atleast_1d(np.asarray(levels, dtype=float))
@@ -48,6 +51,19 @@ class Check(Loss):
 
     def smoothed(self, bandwidth: float | Array, kernel: str = "uniform") -> SmoothedCheck:
         return SmoothedCheck(self.levels, bandwidth, kernel)
+
+    def is_like(self, other: Check) -> bool:
+        return self.kernel == other.kernel and np.array_equal(self.levels, other.levels)
+
+    def start_aux(self, resid: Array, weights: Array | None) -> Array:
+        return quantile(resid, self.levels, weights) @ self.contrasts / self.n_levels
+
+    def sampler(self, y: Array, eta: Array, aux: Array, uniforms: Sampler) -> Sampler:
+        resid, q = y - eta, float(self.levels[0])
+        if self.n_levels > 1:
+            return lambda rng: eta + rng.choice(resid, resid.size)
+        # Feng, He and Hu's (2011) two-point law keeps both the quantile and the density at it.
+        return lambda rng: eta + np.abs(resid) * np.where(uniforms(rng) < q, -2 * q, 2 * (1 - q))
 
     def residuals(self, y: Array, eta: Array, aux: Array) -> Iterator[tuple[Array, Array]]:
         """Each level, with its residuals in a new array: never all K at once."""
@@ -117,11 +133,19 @@ class SmoothedCheck(Check):
     """The check loss with its corner rounded over ``bandwidth``, in the units of y."""
 
     smooth = True
+    kernel: str
 
     def __init__(self, levels: float | Array, bandwidth: float | Array, kernel: str) -> None:
         super().__init__(levels)
         self.bandwidth, self.kernel = bandwidth, kernel
         self._kernel = KERNELS[kernel]
+        self.width = None if isinstance(bandwidth, np.ndarray) else bandwidth
+
+    def sparse_width(self, rate: float) -> float:
+        return max(math.sqrt(np.mean(self.levels * (1 - self.levels))) * rate, 0.05)
+
+    def with_width(self, width: float) -> SmoothedCheck:
+        return self.smoothed(width, self.kernel)
 
     def replicates(self, which: int | Array) -> SmoothedCheck:
         levels = super().replicates(which).levels

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,14 @@ class CoupledLoss(Loss):
     """
 
     separable = False
+
+    @classmethod
+    def prepare(cls, block: Block) -> Block:
+        extra = {"status": np.ones(len(block)), **block.extra}
+        return replace(block, offset=extra.get("offset"), extra=extra)
+
+    def strata(self, block: Block) -> Array:
+        return block.extra["status"]
 
     def coupled_totals(self, block: Block, eta: Array) -> tuple[float, Array]:
         raise NotImplementedError

@@ -88,6 +88,7 @@ class CoxLoss(CoupledLoss):
     """
 
     likelihood = True
+    saturation = 0.8  # a partial likelihood nears its limit far later than others
 
     def __init__(self, ties: str = "breslow", event_share: float = 1.0) -> None:
         self.ties, self.event_share = ties, event_share
@@ -95,6 +96,9 @@ class CoxLoss(CoupledLoss):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CoxLoss, (self.ties, self.event_share)
+
+    def is_like(self, other: CoxLoss) -> bool:
+        return self.ties == other.ties
 
     def risk_sets(self, block: Block) -> RiskSets:
         """Sorted once for all blocks that share these very arrays."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import dense
 from mmstats._linalg.rows import Block
 from mmstats._losses.coupled import CoupledLoss
@@ -83,10 +85,22 @@ class Gehan(CoupledLoss):
     residuals, sets the typical curvature and the unit of the certificate.
     """
 
+    cornered = True
+    degree = 2
+
+    @classmethod
+    def of(cls, design: Design) -> Gehan:
+        block = design.rows.whole()
+        return cls(float(np.sqrt(np.cov(block.y, aweights=block.weights, bias=True))))
+
+    @classmethod
+    def prepare(cls, block: Block) -> Block:
+        return replace(super().prepare(block), y=np.log(block.y))
+
     def __init__(self, spread: float = 1.0, bandwidth: float = 0.0) -> None:
         self.spread, self.bandwidth, self.smooth = spread, bandwidth, bandwidth > 0
 
-    def smoothed(self, bandwidth: float) -> Gehan:
+    def smoothed(self, bandwidth: float, kernel: str = "uniform") -> Gehan:
         return Gehan(self.spread, bandwidth)
 
     def bound(self, aux: Array) -> float:

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from mmstats._linalg.order import robust_scale
 from mmstats._linalg.rows import Block
 from mmstats._losses.base import Loss, Totals
 from mmstats._typing import Array
@@ -37,6 +38,15 @@ class L2ELoss(Loss):
 
     n_aux = 1
     convex = False
+    location = True
+    degenerate_share = DEGENERATE_SHARE
+
+    def start_aux(self, resid: Array, weights: Array | None) -> Array:
+        return -np.log([max(robust_scale(resid, weights), 1e-150)])
+
+    def misfit(self, values: Array, nobs: float) -> Array:
+        # On normal errors a needless column lowers 2n·log(1/|loss|) by 8/(3√3) on average.
+        return -2 * nobs * np.log(np.maximum(-values, 1e-300)) * (3 * math.sqrt(3) / 8)
 
     def value(self, y: Array, eta: Array, aux: Array) -> Array:
         tau, _, _, weight = _terms(y, eta, aux)

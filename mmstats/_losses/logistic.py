@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import logit
 
 from mmstats._linalg.rows import Block
-from mmstats._losses.base import Loss, Totals
+from mmstats._losses.base import Totals
+from mmstats._losses.families import Binary
+from mmstats._losses.links import LOGIT
 from mmstats._typing import Array
 
 # Beyond these the probability is 0 or 1 to rounding, and exp would overflow or crawl.
@@ -17,10 +20,10 @@ def probability(eta: Array) -> Array:
     return odds / (1 + odds)
 
 
-class Logistic(Loss):
+class Logistic(Binary):
     """log(1 + exp(η)) − yη, for y in [0, 1]. The bound of ¼ is Böhning and Lindsay's."""
 
-    likelihood = True
+    link, predictor = LOGIT, logit
 
     def value(self, y: Array, eta: Array, aux: Array) -> Array:
         return np.logaddexp(0.0, eta) - y * eta
@@ -32,14 +35,11 @@ class Logistic(Loss):
         rarer = probability(-np.abs(eta))
         return rarer * (1 - rarer)
 
+    def variance(self, eta: Array, aux: Array) -> Array:
+        return LOGIT.rate(eta)
+
     def bound(self, aux: Array) -> float:
         return 0.25
-
-    def saturated(self, block: Block) -> float:
-        """The lowest total loss that any eta approaches."""
-        from scipy.special import entr
-
-        return float(block.total(entr(block.y) + entr(1 - block.y)))
 
     def totals(self, block: Block, eta: Array, aux: Array) -> Totals:
         odds = np.exp(np.clip(eta, _LOWEST, _HIGHEST))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mmstats._linalg.design import Design
 from mmstats._linalg.rows import Block
 from mmstats._losses.base import Loss, Totals
 from mmstats._typing import Array
@@ -19,6 +20,7 @@ class MultinomialLoss(Loss):
     """
 
     likelihood = True
+    saturation = 0.99
 
     def __init__(self, n_classes: int, base: int | None = 0) -> None:
         self.n_classes, self.base = n_classes, base
@@ -27,6 +29,19 @@ class MultinomialLoss(Loss):
 
     def symmetric(self) -> MultinomialLoss:
         return MultinomialLoss(self.n_classes, None)
+
+    def from_symmetric(self, theta: Array) -> Array:
+        classes = theta.reshape(self.n_classes, -1)
+        return (classes[self.outputs] - classes[self.base]).ravel()
+
+    def intercepts(self, design: Design) -> Array:
+        count = self.n_classes
+        totals = design.rows.sum(lambda block: np.bincount(block.y, block.weights, count))
+        logs = np.log(np.maximum(totals, 1e-10))
+        return logs[self.outputs] - logs[self.base or 0]
+
+    def strata(self, block: Block) -> Array:
+        return block.y
 
     def _stacked(self, eta: Array) -> Array:
         # Two classes have one predictor, which arrives without an axis of its own.
@@ -80,7 +95,6 @@ class MultinomialLoss(Loss):
         return 0.5 * (np.eye(self.n_outputs) - 1 / self.n_classes)
 
     def saturated(self, block: Block) -> float:
-        """The lowest total loss that any eta approaches."""
         return 0.0
 
     def totals(self, block: Block, eta: Array, aux: Array) -> Totals:

@@ -21,6 +21,7 @@ class Norm:
     tuning: float
     name: ClassVar[str]
     convex: ClassVar[bool] = True
+    bounded: ClassVar[bool] = True  # of its weights
 
     def __str__(self) -> str:
         return f"{self.name} ({self.tuning:g})"
@@ -159,6 +160,7 @@ class Power(Norm):
 
     tuning: float = 1.5
     name = "lq"
+    bounded = False
     _EPSILON: ClassVar[float] = 1e-6
 
     def rho(self, z: Array) -> Array:
@@ -178,15 +180,15 @@ class Power(Norm):
 
 
 class Foreign(Norm):
-    """Any object with the methods of a statsmodels norm."""
+    """Any object with the methods of a statsmodels norm. A saved file has none ``present``."""
 
     source: Any
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, present: bool = True) -> None:
         object.__setattr__(self, "source", source)
         object.__setattr__(self, "tuning", math.nan)
-        slopes = self.psi(np.linspace(-100, 100, 2001))
-        object.__setattr__(self, "convex", bool(np.all(np.diff(slopes) >= -1e-12)))
+        convex = present and np.all(np.diff(self.psi(np.linspace(-100, 100, 2001))) >= -1e-12)
+        object.__setattr__(self, "convex", bool(convex))
 
     def __str__(self) -> str:
         return type(self.source).__name__

@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from mmstats._linalg.rows import Block
-from mmstats._losses.base import Loss, Totals
+from mmstats._losses.base import Totals
+from mmstats._losses.families import Count
 from mmstats._typing import Array
 
 
 def saturated_loss(y: Array) -> Array:
     """The loss of a mean equal to y. Kept in ``extra["saturated"]``, it is not computed again."""
-    from scipy.special import gammaln, xlogy
-
     return y - xlogy(y, y) + gammaln(y + 1)
 
 
-@dataclass(frozen=True)
-class PoissonLoss(Loss):
-    """exp(η) − yη + log y!. Its curvature has no bound; ``mean``, that of y, is a typical value."""
+class PoissonLoss(Count):
+    """exp(η) − yη + log y!."""
 
-    mean: float = 1.0
-    likelihood = True
+    @classmethod
+    def prepare(cls, block: Block) -> Block:
+        block = super().prepare(block)
+        return replace(block, extra={**block.extra, "saturated": saturated_loss(block.y)})
 
     def _half_deviance(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """The loss above the saturated one, and the slope, with no cancellation at large counts."""
@@ -41,15 +42,8 @@ class PoissonLoss(Loss):
     def second(self, y: Array, eta: Array, aux: Array) -> Array:
         return np.exp(eta)
 
-    def bound(self, aux: Array) -> float:
-        return self.mean
-
-    def unit(self, aux: Array) -> float:
-        return self.mean
-
-    def saturated(self, block: Block) -> float:
-        """The lowest total loss that any eta approaches."""
-        return float(block.total(saturated_loss(block.y)))
+    def variance(self, eta: Array, aux: Array) -> Array:
+        return np.exp(eta)
 
     def totals(self, block: Block, eta: Array, aux: Array) -> Totals:
         value, slope = self._half_deviance(block.y, eta)

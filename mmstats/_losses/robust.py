@@ -14,8 +14,16 @@ class MLoss(Loss):
     The weights of the L^q norm have no bound, and there 1/s² is a typical value.
     """
 
+    location = True
+
     def __init__(self, norm: Norm, scale: float) -> None:
-        self.norm, self.scale, self.convex = norm, scale, norm.convex
+        self.norm, self.scale, self.width, self.convex = norm, scale, scale, norm.convex
+
+    def with_width(self, width: float) -> MLoss:
+        return MLoss(self.norm, width)
+
+    def is_like(self, other: MLoss) -> bool:
+        return self.norm == other.norm
 
     def _standardized(self, y: Array, eta: Array) -> Array:
         return (y - eta) * (1 / self.scale)

@@ -15,6 +15,10 @@ class Squared(Loss):
     """r²/2. ``variance`` is that of y, and only sets the unit of the certificate."""
 
     variance: float = 1.0
+    location = quadratic = True
+
+    def misfit(self, values: Array, nobs: float) -> Array:
+        return nobs * np.log(np.maximum(values, 1e-300))
 
     def value(self, y: Array, eta: Array, aux: Array) -> Array:
         return 0.5 * (y - eta) ** 2

@@ -1,48 +1,87 @@
-"""What all models share: from data to a design, and from a loss to a result."""
+"""What all models share: reading data and keywords, and handing an estimator's fit to a result."""
 
 from __future__ import annotations
 
 import copy
+import functools
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
-from operator import attrgetter
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from importlib import import_module
+from typing import Any, ClassVar, Self, TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
+from mmstats import _formula
+from mmstats._estimators import pipeline, solvers
+from mmstats._estimators.base import Estimator, ModelFit
+from mmstats._estimators.cross_validation import Folds, read_folds
+from mmstats._estimators.sample import Sample
 from mmstats._formula import ModelData
-from mmstats._inference.covariance import (
-    SANDWICHES,
-    Covariance,
-    CovarianceOptions,
-    few_clusters_note,
-    sandwich,
-)
-from mmstats._inference.fit import Coordinates, Fit
-from mmstats._linalg.aliases import Aliases
-from mmstats._linalg.design import Basis, Design, condition
-from mmstats._linalg.matrix import block_diagonal, dense
-from mmstats._linalg.rows import Block
+from mmstats._inference.covariance import CovarianceOptions, few_clusters_note
+from mmstats._linalg.matrix import dense
 from mmstats._losses.base import Loss
-from mmstats._messages import listed, reject_unknown, strict_keywords, warn
-from mmstats._models import inputs
-from mmstats._models.options import COMMON_DOC, FitOptions, read_options
+from mmstats._messages import keywords, reject_unknown, spelled_out, strict_keywords
+from mmstats._models.keywords import ConstrainedKeywords, LossKeywords, PathKeywords
+from mmstats._models.options import COMMON_DOC, read_errors, with_controls
+from mmstats._parallel import is_dask
 from mmstats._progress import showing
-from mmstats._results.about import About, describe
+from mmstats._record.schema import Record
 from mmstats._results.base import Results
-from mmstats._solvers.objective import Objective
-from mmstats._solvers.smooth import SMOOTH_METHODS, Controls, minimize_smooth
-from mmstats._solvers.solution import Convergence, Solution
+from mmstats._results.penalty_path import PenaltyPath
 from mmstats._typing import Array
-from mmstats.errors import CollinearityWarning, ConvergenceWarning, DataError
+from mmstats.penalties._base import as_penalty
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+# The model that a saved record names.
+MODELS: dict[str, type[Model]] = {}
+_FORMULA_DOC = """
+
+Parameters
+----------
+formula : str
+    A Patsy formula such as ``"y ~ x1 + C(group)"``. It also takes ``y ~ .`` and names in
+    backticks, and sees the caller's functions and variables.
+data : DataFrame, dict of arrays, Polars or Arrow table, or Dask DataFrame
+subset : array, optional
+    A mask, or the index labels, of the rows to use.
+drop_cols : list of str, optional
+    Columns of the design to leave out.
+weights : column name, Series or array, optional
+    Multiply each row's loss. Rescaling them changes no estimate or error.
+freq_weights : column name, Series or array, optional
+    How many times each row is repeated.
+missing : {"drop", "raise"}
+    What to do with rows that hold a missing value.
+"""
 
 
-def without_parameters(objective: Objective, theta: Array, controls: Controls) -> Solution:
-    """The solution where nothing is left to estimate."""
-    value = float(objective.value(theta))
-    return Solution(theta, value, Convergence(controls.method, True, 0, 0.0, (value,)))
+def formula_function(name: str, from_formula: _Function, summary: str) -> _Function:
+    """A model's ``from_formula`` under a name of its own, with all its parameters described."""
+
+    @functools.wraps(from_formula, updated=())
+    def function(*arguments: Any, **given: Any) -> Any:
+        reject_unknown(f"{name}()", given, keywords(from_formula))
+        return from_formula(*arguments, **given)
+
+    own = inspect.cleandoc(from_formula.__doc__ or "").partition("\n\n")[2]
+    function.__name__ = function.__qualname__ = name
+    function.__module__, function.__doc__ = "mmstats", summary + _FORMULA_DOC + own
+    return cast(_Function, function)
+
+
+def _reader(*data: Any) -> Any:
+    """The layer that reads this kind of data: it has ``from_formula`` and ``from_arrays``."""
+    return import_module("mmstats._dask") if any(map(is_dask, data)) else _formula
+
+
+def _read_only(values: Array) -> Array:
+    if isinstance(values, np.ndarray):
+        values = values.view()
+        values.flags.writeable = False
+    return values
 
 
 class Model:
@@ -62,25 +101,24 @@ class Model:
         How many times each row is repeated.
     """
 
-    # A model is these settings, a `fit` that hands its own arguments to `_fit`, and `_loss`.
+    # A model is these settings and its signatures, each of which hands on its ``locals()``.
     _name: ClassVar[str]
     _title: ClassVar[str]
+    _loss_type: ClassVar[type[Loss]]
     _results_type: ClassVar[type[Results]] = Results
     _response: ClassVar[str] = "numeric"
     _row_arguments: ClassVar[tuple[str, ...]] = ("weights", "freq_weights")
-    _own_arguments: ClassVar[tuple[str, ...]] = ()  # these reach `_configure`
-    _absorb_intercept: ClassVar[bool] = False
-    _separable: ClassVar[bool] = True
-    _location: ClassVar[bool] = False  # the loss depends on y and eta only through y - eta
-    _methods: ClassVar[tuple[str, ...]] = SMOOTH_METHODS
-    _cov_types: ClassVar[tuple[str, ...]] = ("nonrobust", *SANDWICHES)
-    _cluster_correction: ClassVar[bool] = True
+    _own_arguments: ClassVar[tuple[str, ...]] = ()
+    _cov_types: ClassVar[tuple[str, ...] | None] = None  # if fewer than its estimator's
 
     data: ModelData
     fit: Callable[..., Any]
-    _coefficient_names: tuple[str, ...] = ()
+    # On a result's model: the names of that result's coefficients, and the columns that it kept.
+    _fitted: tuple[list[str], Array] | None = None
 
     def __init_subclass__(cls) -> None:
+        if "_name" in vars(cls):
+            MODELS.setdefault(cls._name, cls)
         if "fit" in vars(cls) and (doc := vars(cls)["fit"].__doc__):
             # Python 3.13 strips the indent of docstrings, and earlier versions do not.
             common = COMMON_DOC if "\n        " in doc else COMMON_DOC.replace("\n        ", "\n")
@@ -96,16 +134,10 @@ class Model:
         weights: Any = None,
         freq_weights: Any = None,
     ) -> None:
-        self._from_arrays(endog, exog, missing, weights=weights, freq_weights=freq_weights)
-
-    def _from_arrays(self, endog: Any, exog: Any, missing: str, **arguments: Any) -> None:
-        rows = {name: arguments.pop(name, None) for name in self._row_arguments}
-        data = inputs.reader(endog, exog).from_arrays(
-            endog, exog, response=self._response, rows=rows, missing=missing
-        )
-        self._attach(data, arguments)
+        self._from_arrays(locals())
 
     @classmethod
+    @strict_keywords
     def from_formula(
         cls,
         formula: str,
@@ -113,36 +145,47 @@ class Model:
         subset: Any = None,
         drop_cols: Any = None,
         *,
+        weights: Any = None,
+        freq_weights: Any = None,
         missing: str = "drop",
-        **arguments: Any,
     ) -> Self:
-        """The model of a formula on a data frame; the arguments are the formula function's."""
-        known = (*cls._row_arguments, *cls._own_arguments, "subset", "drop_cols", "missing")
-        reject_unknown(f"{cls.__name__}.from_formula()", arguments, known)
-        read = inputs.reader(data).from_formula(
-            formula,
-            data,
-            response=cls._response,
-            rows={name: arguments.pop(name, None) for name in cls._row_arguments},
-            subset=subset,
-            missing=missing,
-            drop_cols=drop_cols,
-            absorb_intercept=cls._absorb_intercept,
+        """The model of a formula on a data frame."""
+        return cls._from_formula(locals())
+
+    def _from_arrays(self, given: Mapping[str, Any]) -> None:
+        arrays, rows = (given["endog"], given["exog"]), self._per_row(given)
+        self.data = _reader(*arrays).from_arrays(
+            *arrays, response=self._response, rows=rows, missing=given["missing"]
         )
-        return cls._on(read, arguments)
+        self._arguments = {name: given[name] for name in self._own_arguments}
+        self._check()
+
+    @classmethod
+    def _from_formula(cls, given: Mapping[str, Any]) -> Self:
+        data = _reader(given["data"]).from_formula(
+            given["formula"],
+            given["data"],
+            response=cls._response,
+            rows=cls._per_row(given),
+            absorb_intercept=not cls._loss_type.separable,
+            **{name: given[name] for name in ("subset", "missing", "drop_cols")},
+        )
+        model = cls._on(data, {name: given[name] for name in cls._own_arguments})
+        model._check()
+        return model
+
+    @classmethod
+    def _per_row(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: given.get(name) for name in cls._row_arguments}
 
     @classmethod
     def _on(cls, data: ModelData, arguments: Mapping[str, Any]) -> Self:
         model = cls.__new__(cls)
-        model._attach(data, arguments)
+        model.data, model._arguments = data, dict(arguments)
         return model
 
-    def _attach(self, data: ModelData, arguments: Mapping[str, Any]) -> None:
-        self.data, self._arguments = data, dict(arguments)
-        self._configure(**arguments)
-
-    def _configure(self, **arguments: Any) -> None:
-        """Take the model's own constructor arguments, and check the data that it needs."""
+    def _check(self) -> None:
+        """Refuse arguments and data that the model cannot take."""
 
     def __repr__(self) -> str:
         what = repr(self.formula) if self.formula else f"{len(self.data.columns)} columns"
@@ -150,14 +193,13 @@ class Model:
 
     @property
     def endog(self) -> Array:
-        return inputs.read_only(self.data.y)
+        return _read_only(self.data.y)
 
     @property
     def exog(self) -> Array:
         """The design; on a result's model, without the columns that the fit dropped."""
-        data, names = self.data, set(self.exog_names)
-        kept = [name in names or at == data.intercept for at, name in enumerate(data.columns)]
-        return inputs.read_only(dense(data.X if all(kept) else data.X[:, np.flatnonzero(kept)]))
+        X, kept = self.data.X, self._fitted and self._fitted[1]
+        return _read_only(dense(X if kept is None or kept.size == X.shape[1] else X[:, kept]))
 
     @property
     def endog_names(self) -> str:
@@ -166,231 +208,172 @@ class Model:
     @property
     def exog_names(self) -> list[str]:
         """The design's columns; on a result's model, the names of that result's coefficients."""
-        return list(self._coefficient_names or self.data.columns)
-
-    def _naming(self, names: list[str]) -> Self:
-        """This model as a result holds it: statsmodels' tables label params by ``exog_names``."""
-        if names == self.exog_names:
-            return self
-        other = copy.copy(self)
-        other._coefficient_names = tuple(names)
-        return other
+        return list(self._fitted[0] if self._fitted else self.data.columns)
 
     @property
     def formula(self) -> str | None:
         return self.data.formula
 
-    def fit_regularized(self, penalty: Any = "lasso", **options: Any) -> Results:
+    @spelled_out
+    def fit_regularized(
+        self,
+        penalty: Any = "lasso",
+        *,
+        alpha: float | None = None,
+        refit: bool = False,
+        **options: Unpack[PathKeywords],
+    ) -> Results:
         """Fit with a penalty: mean loss + Σ p(|β_j|; alpha).
 
         Parameters
         ----------
         penalty : str or object from `mmstats.penalties`
+        alpha : float, optional
+            By default it is chosen along the path, by ``select``.
+        refit : bool
+            Whether to fit the selected columns again without the penalty.
         **options
-            ``alpha``, ``select``, ``folds``, ``standardize``, ``unpenalized``, ``refit``,
-            ``screen``, ``seed``, ``n_jobs``, and the model's own fit arguments.
+            Those of `fit_path`.
         """
-        from mmstats._models.regularized import fit_regularized
+        from mmstats._estimators.penalized.fitting import fit_penalized
 
         with showing(options.get("progress", True)):
-            return fit_regularized(self, penalty, **options)
+            given, errors = self._penalized("fit_regularized", penalty, options)
+            if refit:
+                solvers.check_refit(given[2])
+            fit = fit_penalized(*given[:3], {**options, "alpha": alpha}, given[3])
+            if not refit:
+                return self._result(self._record(fit, errors), fit)
+            again = pipeline.refit(fit, fit.selection)
+            return self._reported(again, self._errors(again.estimator, options), errors)
 
-    def fit_path(self, penalty: Any = "lasso", **options: Any) -> Any:
+    @spelled_out
+    def fit_path(self, penalty: Any = "lasso", **options: Unpack[PathKeywords]) -> PenaltyPath:
         """Fit a penalty at many strengths, each warm-starting the next.
 
         Parameters
         ----------
         penalty : str or object from `mmstats.penalties`
+        alphas : list of float, optional
+            By default ``n_alphas`` (100) of them, from the one that zeroes everything.
+        select : {"cv", "cv_1se", "aic", "bic", "ebic"}
+        folds : int, column name or array, default 10
+        standardize : bool, default True
+        unpenalized : list of str, optional
+        screen : {"sis", "isis"}, optional
+        constraints : optional
+            As `fit_constrained` takes them.
+        seed, n_jobs : int
+            For the folds.
         **options
-            ``alphas``, ``n_alphas``, and the model's own fit arguments.
+            The other arguments of the model's ``fit``.
         """
-        from mmstats._models.regularized import fit_path
+        from mmstats._estimators.penalized.fitting import penalized_path
 
         with showing(options.get("progress", True)):
-            return fit_path(self, penalty, **options)
+            given, _ = self._penalized("fit_path", penalty, options)
+            path, names, scored = penalized_path(*given[:3], options, given[3])
+        columns = pd.Index(names)
+        if labels := self._sample.equations:
+            columns = pd.MultiIndex.from_product(
+                [labels, self.data.columns], names=["outcome", None]
+            )
+        return PenaltyPath(path, columns, scored)
 
-    def fit_constrained(self, constraints: Any, **options: Any) -> Results:
-        """Fit under linear equalities and inequalities, such as ``"x1 >= 0, x2 + x3 = 1"``."""
-        from mmstats._models.constrained import fit_constrained
+    @spelled_out
+    def fit_constrained(self, constraints: Any, **options: Unpack[ConstrainedKeywords]) -> Results:
+        """Fit under linear equalities and inequalities, such as ``"x1 >= 0, x2 + x3 = 1"``.
 
-        return fit_constrained(self, constraints, **options)
+        The other arguments are those of the model's ``fit``.
+        """
+        return self._fit({"options": options}, constraints)
 
-    # The data, in the forms that solvers take.
-
-    @cached_property
-    def _design(self) -> Design:
-        """The user's own columns and response, not yet factorized."""
-        design = inputs.design_of(self.data, self._prepare, self._separable)
-        inputs.check_response_varies(design, self.data)
-        return design
-
-    def _prepare(self, block: Block) -> Block:
-        """Give a block what the loss needs, from the per-row arguments in its ``extra``."""
-        return replace(block, offset=block.extra.get("offset"))
+    # What a model may replace.
 
     @cached_property
-    def _conditioned(self) -> tuple[Design, Basis, float]:
-        """A full-rank design, how it stands to the user's, and what was taken from y."""
-        raw, data = self._design, self.data
-        if not raw.n_columns and self._absorb_intercept:
-            return raw, Basis(np.arange(0), np.eye(0), np.eye(0)), 0.0
-        inputs.check_estimable(raw)
-        centre = inputs.far_centre(raw) if self._location and data.intercept is not None else 0.0
-        rows = raw.rows
-        if centre:
-            rows = rows.transformed(lambda block: replace(block, y=block.y - centre))
-        design, basis = self._condition(Design(rows, raw.total_weight))
-        if basis.kept.size == 0:
-            raise DataError("Nothing is left to estimate: every column is zero or redundant.")
-        return design, basis, centre
+    def _sample(self) -> Sample:
+        return Sample(self.data, self._loss_type)
 
-    def _condition(self, design: Design) -> tuple[Design, Basis]:
-        return condition(design, self.data.intercept, self.data.single_columns)
+    def _estimator(self, given: Mapping[str, Any]) -> Estimator:
+        """The estimator that the keywords of ``fit``, or a record's settings, ask for."""
+        return Estimator()
 
-    @cached_property
-    def _aliases(self) -> Aliases | None:
-        design, basis, _ = self._conditioned
-        if basis.kept.size == len(self.data.columns):
-            return None
-        return Aliases.of(self._design.rows, design, basis, self._visible)
+    def _errors(self, estimator: Estimator, given: Mapping[str, Any]) -> CovarianceOptions:
+        return read_errors(estimator, self._sample, given, self._cov_types)
 
-    # What the loss sees of a block's columns.
-    _visible: Any = attrgetter("X")
+    def _estimate(self, estimator: Estimator, constraints: Any, folds: Folds | None) -> ModelFit:
+        return pipeline.estimate(estimator, self._sample, constraints, folds)
 
-    # The hooks.
+    # The way from keywords to a result.
 
-    def _loss(self, **own: Any) -> Loss:
-        """The loss, for the model's own fit arguments (all optional; others are ignored)."""
-        raise NotImplementedError
-
-    def _start(self, objective: Objective, **own: Any) -> Array:
-        """Where to start on any objective of this loss: it may have other columns, or an offset."""
-        return np.zeros(objective.size)
-
-    def _solve(self, objective: Objective, start: Array, controls: Controls) -> Solution:
-        """Minimize, in silence: this also serves replicates and restricted fits."""
-        return minimize_smooth(objective, start, controls)
-
-    def _coordinates(
-        self, loss: Loss, names: tuple[str, ...], basis: Array, shift: Array
-    ) -> Coordinates:
-        """The reported parameters, given that each output's are ``basis @ coefs + shift``."""
-        matrix = block_diagonal([*[basis] * loss.n_outputs, np.zeros((0, loss.n_aux))])
-        labels = self._equations()
-        if labels:
-            names = tuple(f"{label}:{name}" for label in labels for name in names)
-        return Coordinates(names, matrix, np.tile(shift, loss.n_outputs))
-
-    def _equations(self) -> tuple[Any, ...]:
-        """A label for each output, if there are several."""
-        return ()
-
-    def _given_start(self, objective: Objective, theta: Array) -> Array:
-        """Complete a start made from ``start_params`` with the parameters that are not reported."""
-        return theta
-
-    def _default_cov_type(self) -> str:
-        return "HC0" if "weights" in self.data.rows else "nonrobust"
-
-    def _default_use_t(self, cov_type: str) -> bool:
-        return False
-
-    def _covariance(self, fit: Fit, options: CovarianceOptions) -> Covariance:
-        return sandwich(fit, options)
-
-    def _diagnose(self, fit: Fit) -> tuple[Fit, tuple[str, ...]]:
-        """Warn of what is wrong with a fit; returns it, perhaps marked unconverged, and notes."""
-        record = fit.solution.convergence
-        if record.converged:
-            return fit, ()
-        message = (
-            f"The solver did not converge: after {record.iterations} iterations its optimality "
-            f"is {record.optimality:.2g}. The estimates are not the optimum. Raise maxiter or "
-            "try another method."
-        )
-        return fit, (warn(message, ConvergenceWarning),)
-
-    def _same_loss(self, ours: Loss, theirs: Loss) -> bool:
-        """Whether two fits minimize the same loss, but for tuning that is taken from the data."""
-        return type(ours) is type(theirs)
-
-    # The way from the hooks to a result.
-
-    def _fit(self, own: Mapping[str, Any], given: Mapping[str, Any]) -> Any:
+    def _fit(self, arguments: Mapping[str, Any], constraints: Any = None) -> Any:
+        """``arguments`` are the locals of ``fit``, whose ``options`` hold its other keywords."""
+        options, known = arguments.get("options", {}), keywords(type(self).fit)
+        if constraints is None and not self.data.shapes:
+            own = type(self).fit.__code__.co_varnames
+            known = tuple(name for name in known if name in own or name not in ("folds", "seed"))
+        reject_unknown(f"{type(self).__name__}.fit()", options, known)
+        given, sample, folds = {**arguments, **options}, self._sample, None
+        estimator = with_controls(self._estimator(given), sample, given)
+        errors = self._errors(estimator, given)
         if self.data.shapes:
-            from mmstats._models.shaped import fit_shaped
+            solvers.check_shapes(sample, type(self).__name__)
+            folds = self._folds(given, errors, 5)
+        with showing(estimator.progress):
+            return self._reported(self._estimate(estimator, constraints, folds), errors)
 
-            return fit_shaped(self, **own, **given)
-        options = read_options(self, given)
-        objective = Objective(self._conditioned[0], self._loss(**own))
-        notes = self._design_notes()
-        start = self._first_theta(objective, options, own)
-        solve = self._solve if objective.size else without_parameters
-        solution = solve(objective, start, options.controls)
-        return self._result(self._as_fit(objective, solution, own), options, own, notes)
+    def _folds(self, given: Mapping[str, Any], errors: CovarianceOptions, count: int) -> Folds:
+        running = {name: given[name] for name in ("seed", "n_jobs", "progress") if name in given}
+        return replace(read_folds(self._sample, given.get("folds"), errors, count), **running)
 
-    def _first_theta(
-        self, objective: Objective, options: FitOptions, own: Mapping[str, Any]
-    ) -> Array:
-        if options.start_params is None:
-            return self._start(objective, **own)
-        coordinates, given = self._own_coordinates(objective.loss), options.start_params
-        if isinstance(given, pd.Series) and set(coordinates.names) <= set(given.index):
-            given = given[list(coordinates.names)]
-        params = np.asarray(given, dtype=float).ravel(order="F")
-        if params.size != len(coordinates.names) or not np.isfinite(params).all():
-            raise ValueError(
-                f"start_params must be {len(coordinates.names)} finite numbers, for "
-                f"{listed(coordinates.names)}; it has {params.size} entries."
+    def _penalized(
+        self, owner: str, penalty: Any, options: Mapping[str, Any]
+    ) -> tuple[tuple[Estimator, Sample, Any, Folds], CovarianceOptions]:
+        if "L1_wt" in options or options.get("method") in ("elastic_net", "l1", "sqrt_lasso"):
+            raise TypeError(
+                "This is not statsmodels' fit_regularized: it has no L1_wt, and method is the "
+                "solver. Write fit_regularized(mmstats.penalties.ElasticNet(l1_ratio="
+                f"{options.get('L1_wt', 1.0)!r}), alpha=...), or "
+                'fit_regularized("lasso", alpha=...).'
             )
-        return self._given_start(objective, coordinates.theta(params))
+        foreign = set(LossKeywords.__annotations__) - set(keywords(type(self).fit))
+        known = [name for name in keywords(getattr(Model, owner)) if name not in foreign]
+        reject_unknown(f"{type(self).__name__}.{owner}()", options, known)
+        if self.data.shapes:
+            solvers.check_shapes(self._sample, type(self).__name__)
+        estimator = self._estimator({**options, "seed": 0}).beside("a penalty")
+        estimator = with_controls(estimator, self._sample, options, penalized=True)
+        errors = self._errors(self._estimator({}), options)
+        return (
+            estimator,
+            self._sample,
+            as_penalty(penalty),
+            self._folds(options, errors, 10),
+        ), errors
 
-    def _own_coordinates(self, loss: Loss) -> Coordinates:
-        _, basis, centre = self._conditioned
-        names = tuple(self.data.columns[position] for position in basis.kept)
-        shift = centre * (basis.kept == self.data.intercept)
-        return self._coordinates(loss, names, basis.to_columns, shift)
+    def _reported(self, fit: ModelFit, *errors: CovarianceOptions) -> Any:
+        """The result of a new fit, given its errors, and then those of any origin that it has."""
+        if notes := few_clusters_note(*errors[0].n_groups):
+            fit = fit.noting(*notes)
+        return self._result(self._record(fit, *errors), fit)
 
-    def _as_fit(self, objective: Objective, solution: Solution, own: Mapping[str, Any]) -> Fit:
-        coordinates = self._own_coordinates(objective.loss)
-        return Fit(objective, solution, coordinates, partial(self._resolve, own))
-
-    def _resolve(
-        self, own: Mapping[str, Any], objective: Objective, start: Array | None
-    ) -> Solution:
-        start = self._start(objective, **own) if start is None else start
-        return self._solve(objective, start, Controls())
-
-    def _design_notes(self) -> tuple[str, ...]:
-        basis, notes = self._conditioned[1], []
-        if basis.kept.size < len(self.data.columns):
-            dropped = np.delete(np.array(self.data.columns, dtype=object), basis.kept)
-            message = f"Dropped as collinear with earlier columns: {listed(dropped, 10)}."
-            notes.append(warn(message, CollinearityWarning))
-        if basis.condition is not None and basis.condition > 1e4:
-            notes.append(
-                f"The columns are nearly collinear (condition number {basis.condition:.2g} after "
-                "centring and scaling), so single coefficients are poorly determined."
-            )
-        return tuple(notes)
-
-    def _about(self, kept: Array | None = None, has_constant: bool | None = None) -> About:
-        """What a result keeps of the model; by default, for the conditioned design."""
-        aliases = self._aliases if kept is None else None
-        if kept is None:
-            design, basis, _ = self._conditioned
-            kept = basis.kept
-            has_constant = abs(design.constant @ design.gram @ design.constant - 1) < 1e-9
-        if has_constant is None:
-            has_constant = self.data.intercept is not None
-        nobs, labels = self._design.total_weight, self._equations()
-        return describe(
-            self._name, self._title, self.data, kept, bool(has_constant), nobs, labels, aliases
+    def _record(self, fit: ModelFit, *errors: CovarianceOptions) -> Record:
+        record = fit.record(
+            errors[0], model=self._name, title=self._title, arguments=self._arguments
         )
+        return replace(record, origin=self._record(fit.origin, errors[1])) if fit.origin else record
 
-    def _result(
-        self, fit: Fit, options: FitOptions, own: Mapping[str, Any], notes: tuple[str, ...]
-    ) -> Any:
-        fit, found = self._diagnose(fit) if fit.theta.size else (fit, ())
-        found += few_clusters_note(*options.covariance.n_groups)
-        return self._results_type(self, self._about(), fit, options.covariance, notes + found, own)
+    def _result(self, record: Record, fit: ModelFit | None) -> Results:
+        model = self
+        if record.term_names != self.exog_names:
+            # statsmodels' tables label params by the ``exog_names`` of the result's model.
+            model = copy.copy(self)
+            model._fitted = record.term_names, record.kept
+        return self._result_type(record)(model, record, fit, self._loss_type.link)
+
+    def _result_type(self, record: Record) -> type[Results]:
+        return self._results_type
+
+    def _restored(self, record: Record) -> ModelFit:
+        origin = self._restored(record.origin) if record.origin else None
+        return pipeline.restored(self._estimator(record.settings), self._sample, record, origin)

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 
+from mmstats._estimators.base import Estimator, ModelFit
+from mmstats._estimators.likelihood import MaximumLikelihood
+from mmstats._estimators.sample import Sample
+from mmstats._formula.groups import crossed
+from mmstats._inference.covariance import CovarianceOptions
 from mmstats._linalg.rows import Block
 from mmstats._losses.cox import CoxLoss
 from mmstats._losses.risk_sets import RiskSets
-from mmstats._messages import choose, strict_keywords, warn
-from mmstats._models.likelihood import LikelihoodModel, without_switches
+from mmstats._messages import choose, spelled_out, strict_keywords
+from mmstats._models.base import formula_function
+from mmstats._models.keywords import FitKeywords, Switches
 from mmstats._models.survival import SurvivalModel
 from mmstats._results.cox import CoxResults
-from mmstats._results.groups import crossed
 from mmstats._typing import Array
 from mmstats.errors import DataError, DataWarning
 
@@ -23,7 +29,12 @@ from mmstats.errors import DataError, DataWarning
 _MOST_EFRON_EVENTS = 2e7
 
 
-class Cox(SurvivalModel, LikelihoodModel):
+class _Keywords(FitKeywords, Switches, total=False):
+    disp: Any
+    full_output: Any
+
+
+class Cox(SurvivalModel):
     """Cox regression of the times ``endog``. There is no intercept.
 
     Parameters
@@ -40,11 +51,10 @@ class Cox(SurvivalModel, LikelihoodModel):
     """
 
     _name, _title = "Cox", "Cox Proportional Hazards Results"
-    _results_type = CoxResults
+    _loss_type, _results_type = CoxLoss, CoxResults
     _row_arguments = (*SurvivalModel._row_arguments, "status", "entry", "strata", "offset")
-    _own_arguments = ("ties",)
+    _own_arguments = ("ties", "closed_entry")
     _cov_types = ("nonrobust", "HC0", "HC1", "cluster")
-    _strata_columns: tuple[str, ...] | None = None
 
     @strict_keywords
     def __init__(
@@ -61,11 +71,12 @@ class Cox(SurvivalModel, LikelihoodModel):
         weights: Any = None,
         freq_weights: Any = None,
     ) -> None:
-        rows = {"status": status, "entry": entry, "strata": crossed(strata, None), "offset": offset}
-        rows |= {"weights": weights, "freq_weights": freq_weights}
-        self._from_arrays(endog, exog, missing, ties=ties, closed_entry=entry is not None, **rows)
+        self._from_arrays(
+            locals() | {"strata": crossed(strata, None), "closed_entry": entry is not None}
+        )
 
     @classmethod
+    @strict_keywords
     def from_formula(  # type: ignore[override]
         cls,
         formula: str,
@@ -77,23 +88,38 @@ class Cox(SurvivalModel, LikelihoodModel):
         subset: Any = None,
         ties: str = "breslow",
         missing: str = "drop",
-        **arguments: Any,
+        *,
+        drop_cols: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
     ) -> Self:
-        """The model of a formula on a data frame; the arguments are those of `mmstats.phreg`."""
-        arguments |= {"status": status, "entry": entry, "offset": offset}
-        arguments["strata"] = crossed(strata, data)
-        model = super().from_formula(formula, data, subset, missing=missing, ties=ties, **arguments)
-        if entry is not None:
-            model = cls._on(model.data, {"ties": ties, "closed_entry": True})
-        if arguments["strata"] is not strata and all(isinstance(each, str) for each in strata):
-            model._strata_columns = tuple(strata)
+        """The model of a formula on a data frame.
+
+        status : column name, Series or array, optional
+            1 for an event and 0 for a censored time. By default every time is an event.
+        entry : column name, Series or array, optional
+            The time from which a row is at risk, that instant included, as in statsmodels.
+        strata : column name, list of them, Series or array, optional
+            Labels of groups that each have their own baseline hazard.
+        offset : column name, Series or array, optional
+            Added to the log hazard.
+        ties : {"breslow", "efron"}
+        """
+        labels = crossed(strata, data)
+        model = cls._from_formula(locals() | {"strata": labels, "closed_entry": entry is not None})
+        if labels is not strata and all(isinstance(each, str) for each in strata):
+            model._arguments["strata"] = tuple(strata)
             for name in strata:
                 model.data.warn_if_in_dot(name, "strata")
         return model
 
-    def _configure(self, ties: str = "breslow", closed_entry: bool = False, **_: Any) -> None:
-        super()._configure()
-        self.ties, self._closed_entry = choose("ties", ties, ("breslow", "efron")), closed_entry
+    @property
+    def ties(self) -> str:
+        """The rule for tied times."""
+        return choose("ties", self._arguments["ties"], ("breslow", "efron"))
+
+    def _check(self) -> None:
+        super()._check()
         rows = self.data.rows
         if "entry" in rows:
             fault = "The entry time is after the exit time"
@@ -109,58 +135,70 @@ class Cox(SurvivalModel, LikelihoodModel):
                     f'most {_MOST_EFRON_EVENTS:,.0f}. Use ties="breslow".'
                 )
 
-    def fit(self, groups: Any = None, **options: Any) -> CoxResults:
+    @spelled_out
+    def fit(self, groups: Any = None, **options: Unpack[_Keywords]) -> CoxResults:
         """Maximize the partial likelihood.
 
         ``cov_type`` is "nonrobust" (the default; "HC0" with ``weights``), "HC0" (Lin and Wei's
         robust errors), "HC1" or "cluster". ``groups`` is statsmodels' name for ``cluster``.
         """
-        if groups is not None:
-            if options.get("cluster") is not None:
+        return self._fit(locals())
+
+    def _errors(self, estimator: Estimator, given: Mapping[str, Any]) -> CovarianceOptions:
+        if given.get("groups") is not None:
+            if given.get("cluster") is not None:
                 raise ValueError("groups= and cluster= mean the same: pass one of them.")
-            options["cluster"] = groups
-        return self._fit({}, without_switches(options))
+            given = {**given, "cluster": given["groups"]}
+        return super()._errors(estimator, given)
 
     def _prepare(self, block: Block) -> Block:
         block = super()._prepare(block)
         if "entry" not in block.extra:
             return block
         entry = block.extra["entry"]
-        if not self._closed_entry:
+        if not self._arguments.get("closed_entry"):
             fault = "An interval (start, stop] has no length"
             self._refuse_rows(entry == block.y, fault, "Drop them, or move the stop later.")
             return block
         return replace(block, extra={**block.extra, "entry": np.nextafter(entry, -np.inf)})
 
     @cached_property
-    def _partial_likelihood(self) -> CoxLoss:
-        block = self._design.rows.whole()
+    def _loss(self) -> CoxLoss:
+        block = self._sample.design.rows.whole()
         return CoxLoss(self.ties, float(block.total(block.extra["status"])) / block.total_weight())
 
-    def _loss(self, **own: Any) -> CoxLoss:
-        return self._partial_likelihood
-
     def _informative(self, block: Block) -> Array:
-        sets = self._loss().risk_sets(block)
+        sets = self._loss.risk_sets(block)
         return sets.end > sets.first
 
-    def _same_loss(self, ours: Any, theirs: Any) -> bool:
-        return bool(ours.ties == theirs.ties)
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample(self.data, CoxLoss, prepare=self._prepare, informative=self._informative)
 
-    def _design_notes(self) -> tuple[str, ...]:
-        notes = super()._design_notes()
-        if not self._closed_entry:
-            return notes
-        block = self._design.rows.whole()
+    def _estimator(self, given: Mapping[str, Any]) -> MaximumLikelihood:
+        return MaximumLikelihood(family=self._loss)
+
+    def _reported(self, fit: ModelFit, *errors: CovarianceOptions) -> Any:
+        if not self._arguments.get("closed_entry"):
+            return super()._reported(fit, *errors)
+        block = self._sample.design.rows.whole()
         closed, opened = (
             RiskSets(block.y, block.extra["status"], entry, block.extra.get("strata")).first
             for entry in (block.extra["entry"], self._times[1])
         )
-        if not (count := np.count_nonzero(closed != opened)):
-            return notes
-        message = (
-            f"{count:,} rows enter at the very time of an event, and entry= counts them as at risk "
-            "for it, as statsmodels does. For start-stop rows, or for R's rule, write "
-            "Surv(start, stop, event) in the formula."
-        )
-        return (*notes, warn(message, DataWarning))
+        if count := np.count_nonzero(closed != opened):
+            fit = fit.warning(
+                f"{count:,} rows enter at the very time of an event, and entry= counts them as at "
+                "risk for it, as statsmodels does. For start-stop rows, or for R's rule, write "
+                "Surv(start, stop, event) in the formula.",
+                DataWarning,
+            )
+        return super()._reported(fit, *errors)
+
+
+phreg = formula_function(
+    "phreg",
+    Cox.from_formula,
+    "Cox regression; see `Cox.fit`.\n\nThe left side is a time, ``Surv(time, event)``, or "
+    "``Surv(start, stop, event)`` for rows that\nare at risk after ``start`` and up to ``stop``.",
+)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
 
-import numpy as np
-
-from mmstats._linalg.design import Design
+from mmstats._estimators.likelihood import MaximumLikelihood
+from mmstats._estimators.sample import Sample
 from mmstats._losses.multinomial import MultinomialLoss
 from mmstats._messages import did_you_mean, listed, strict_keywords
-from mmstats._models.likelihood import DiscreteModel
+from mmstats._models.base import formula_function
+from mmstats._models.discrete import DiscreteModel
 from mmstats._results.multinomial import MultinomialResults
-from mmstats._typing import Array
 
 
 class Multinomial(DiscreteModel):
@@ -22,7 +23,7 @@ class Multinomial(DiscreteModel):
     """
 
     _name, _title = "MNLogit", "Multinomial Logit Regression Results"
-    _results_type = MultinomialResults
+    _loss_type, _results_type = MultinomialLoss, MultinomialResults
     _response = "classes"
     _own_arguments = ("base",)
     _cov_types = ("nonrobust", "HC0", "HC1", "cluster", "HAC")
@@ -38,26 +39,51 @@ class Multinomial(DiscreteModel):
         weights: Any = None,
         freq_weights: Any = None,
     ) -> None:
-        rows = {"weights": weights, "freq_weights": freq_weights}
-        self._from_arrays(endog, exog, missing, base=base, **rows)
+        self._from_arrays(locals())
 
-    def _configure(self, base: Any = None, **_: Any) -> None:
-        self._classes = tuple(self.data.classes or ())
-        if base is not None and base not in self._classes:
+    @classmethod
+    @strict_keywords
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        drop_cols: Any = None,
+        *,
+        base: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        missing: str = "drop",
+    ) -> Self:
+        """The model of a formula on a data frame.
+
+        base : class label, optional
+            The class that the others are compared with. By default the first level.
+        """
+        return cls._from_formula(locals())
+
+    def _check(self) -> None:
+        _ = self._loss
+
+    @cached_property
+    def _loss(self) -> MultinomialLoss:
+        classes, base = tuple(self.data.classes or ()), self._arguments.get("base")
+        if base is not None and base not in classes:
             raise ValueError(
-                f"base must be one of the classes {listed(self._classes, 12)}, not {base!r}."
-                + did_you_mean(base, self._classes)
+                f"base must be one of the classes {listed(classes, 12)}, not {base!r}."
+                + did_you_mean(base, classes)
             )
-        self._base = 0 if base is None else self._classes.index(base)
+        return MultinomialLoss(len(classes), 0 if base is None else classes.index(base))
 
-    def _equations(self) -> tuple[Any, ...]:
-        return self._classes[: self._base] + self._classes[self._base + 1 :]
+    @cached_property
+    def _sample(self) -> Sample:
+        classes = self.data.classes or ()
+        return Sample(self.data, MultinomialLoss, tuple(classes[at] for at in self._loss.outputs))
 
-    def _loss(self, **own: Any) -> MultinomialLoss:
-        return MultinomialLoss(len(self._classes), self._base)
+    def _estimator(self, given: Mapping[str, Any]) -> MaximumLikelihood:
+        return MaximumLikelihood(family=self._loss)
 
-    def _constants(self, design: Design) -> Array:
-        count = len(self._classes)
-        totals = design.rows.sum(lambda block: np.bincount(block.y, block.weights, count))
-        logs = np.log(np.maximum(totals, 1e-10))
-        return np.delete(logs - logs[self._base], self._base)
+
+mnlogit = multinomial = formula_function(
+    "mnlogit", Multinomial.from_formula, "Multinomial logistic regression; see `Multinomial.fit`."
+)

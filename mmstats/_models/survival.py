@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mmstats._linalg.design import Basis, Design, condition, is_safe
-from mmstats._linalg.matrix import gram, is_sparse
+from mmstats._estimators.sample import Sample
 from mmstats._linalg.rounding import without_rounding
-from mmstats._linalg.rows import Block, MemoryRows
-from mmstats._losses.coupled import centred
+from mmstats._linalg.rows import Block
 from mmstats._messages import listed
 from mmstats._models.base import Model
 from mmstats._typing import Array
@@ -21,11 +19,8 @@ from mmstats.errors import DataError
 
 class SurvivalModel(Model):
     _response = "survival"
-    _absorb_intercept = True
-    _separable = False
-    _cluster_correction = False
 
-    def _configure(self, **arguments: Any) -> None:
+    def _check(self) -> None:
         if not isinstance(self.data.y, np.ndarray):
             raise NotImplementedError(
                 f"{self._name} compares every row with the others, so it needs the data in "
@@ -61,45 +56,9 @@ class SurvivalModel(Model):
 
     def _prepare(self, block: Block) -> Block:
         y, entry = self._times
-        extra = {"status": np.ones(len(block)), **block.extra}
-        extra |= {} if entry is None else {"entry": entry}
-        return replace(block, y=y, offset=extra.get("offset"), extra=extra)
+        extra = block.extra if entry is None else {**block.extra, "entry": entry}
+        return self._loss_type.prepare(replace(block, y=y, extra=extra))
 
-    def _visible(self, block: Block) -> Array:
-        return centred(block, self._informative(block))
-
-    def _informative(self, block: Block) -> Array | None:
-        """Which rows the loss depends on, if not all."""
-        return None
-
-    def _condition(self, design: Design) -> tuple[Design, Basis]:
-        used, rows = self._informative(design.rows.whole()), design.rows
-        if used is not None:
-            rows = rows.with_extra("informative", used)
-        other = _centred_in_metric(Design(rows, design.total_weight), used)
-        if other is None:
-            rows = rows.transformed(lambda block: replace(block, X=centred(block, used)))
-            other = Design(rows, design.total_weight)
-        return condition(other, None, self.data.single_columns, design.rows)
-
-
-def _centred_in_metric(design: Design, used: Array | None) -> Design | None:
-    """The user's own columns with their centred Gram matrix, where that loses no digits.
-
-    The loss sees no constant, so only the metric needs centring, and the design needs no copy.
-    """
-    block = design.rows.whole()
-    if "strata" in block.extra or is_sparse(block.X):
-        return None
-    weights = block.weigh(np.ones(len(block)) if used is None else 1.0 * used)
-    if np.count_nonzero(weights) < 0.9 * len(block):
-        return None
-    mean = weights @ block.X / weights.sum()
-    parts = MemoryRows(replace(block, weights=weights))
-    other = Design(design.rows, design.total_weight)
-    total = parts.sum(lambda part: gram(part.X - mean, part.weights), 2 * mean.size)
-    other.gram = total / design.total_weight
-    other.constant = np.zeros(mean.size)
-    near_zero = np.all(mean**2 < 10 * np.diagonal(other.gram))
-    # A replicate that loses a rare level is told by its centred columns.
-    return other if near_zero and is_safe(other) and not other.is_uneven else None
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample(self.data, self._loss_type, prepare=self._prepare)

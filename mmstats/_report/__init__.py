@@ -1,6 +1,14 @@
 """Summaries, side-by-side tables and plots of fitted results."""
 
+from importlib import import_module
+from typing import Any
+
 from mmstats._report.summary import Summary
 from mmstats._report.table import Table, table
 
-__all__ = ["Summary", "Table", "table"]
+__all__ = ["Summary", "Table", "plots", "table"]
+
+
+def plots() -> Any:
+    """The module that draws, imported on first use."""
+    return import_module("mmstats._report.drawing")

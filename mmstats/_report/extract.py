@@ -45,8 +45,8 @@ def named_results(results: Any, names: Any = None) -> list[tuple[str, Any]]:
 
 
 def response_name(result: Any) -> str:
-    if hasattr(result, "_about"):
-        return result._about.response
+    if hasattr(result, "_record"):
+        return result._record.data.response_name
     name = getattr(getattr(result, "model", None), "endog_names", None)
     return name if isinstance(name, str) else ""
 

@@ -2,37 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mmstats._inference.bootstrap import Plan
 from mmstats._linalg.matrix import dense
-from mmstats._losses.gehan import Gehan
 from mmstats._losses.risk_sets import RiskSets
 from mmstats._messages import strict_keywords
 from mmstats._results.base import Results
-from mmstats._results.fitted import lazy_on_dask, linear_predictor
+from mmstats._results.fitted import (
+    Predictors,
+    lazy_on_dask,
+    linear_predictor,
+    with_prediction_errors,
+)
 from mmstats._results.likelihood import ratios
 from mmstats._results.prediction import Prediction
-from mmstats._typing import Array, Matrix
+from mmstats._typing import Array
 
 
 class AFTResults(Results):
     """A rank-based fit of log time. A coefficient is the log of a ratio of survival times."""
 
-    _saved = (*Results._saved, "intercept", "n_events", "_means")
-
-    def _replicate(self, plan: Plan) -> tuple[Array, Array]:
-        fit = self._fit
-        if plan.scheme.method == "wild" and plan.scheme.groups is not None:
-            # Pairs that tie at the fit share their sign evenly, as in the sandwich.
-            even = fit.objective.with_loss(Gehan().smoothed(1e-6 * self.model._spread))
-            fit = replace(fit, given_scores=replace(fit, objective=even).scores())
-        return Results._replicate(self._replace(_fit=fit), plan)
+    _saved = (*Results._saved, "intercept", "n_events", "_centre")
 
     @cached_property
     def n_events(self) -> int:
@@ -58,26 +52,31 @@ class AFTResults(Results):
         return float(sets.times[0] + survival @ np.diff(sets.times, append=resid.max()))
 
     @cached_property
-    def _means(self) -> Array:
+    def _centre(self) -> Array:
         block = self._rows.whole()
         return block.weigh(np.ones(len(block))) @ block.X / self.nobs
 
-    def _predictors(self, new: Any, offset: Array | float = 0.0) -> tuple[Matrix, Array, pd.Index]:
-        X, eta, index = super()._predictors(new, offset)
-        return X, eta + self.intercept, index
+    @property
+    def _for_predictions(self) -> dict[str, Any]:
+        return {"intercept": self.intercept}
+
+    def _predictors(self, new: Any, offset: Array | float = 0.0) -> Predictors:
+        rows = super()._predictors(new, offset)
+        return rows._replace(eta=rows.eta + self.intercept)
 
     @strict_keywords
     @lazy_on_dask
     def predict(self, exog: Any = None) -> pd.Series:
         """The predicted log time: `intercept` plus the slopes' part."""
-        _, eta, index = self._predictors(exog)
-        return self._labelled(eta, None, index)
+        rows = self._predictors(exog)
+        return self._labelled(rows.eta, None, rows.labels)
 
+    @with_prediction_errors
     @strict_keywords
     def get_prediction(self, exog: Any = None) -> Prediction:
         """Predicted log times, with the errors of their distance from that of the average row."""
-        X, eta, index = self._predictors(exog)
-        return self._prediction(dense(X) - self._means, eta, index)
+        rows = self._predictors(exog)
+        return self._prediction(rows._replace(X=dense(rows.X) - self._centre))
 
     @property
     def fittedvalues(self) -> pd.Series:

@@ -3,26 +3,33 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
-from importlib import import_module
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from mmstats._inference.bootstrap import Plan, draw_thetas
-from mmstats._inference.covariance import Covariance
+from mmstats._inference.bootstrap import Plan
 from mmstats._inference.wald import HypothesisTest
 from mmstats._messages import choose, strict_keywords
-from mmstats._report import Summary
+from mmstats._record.data import check_has_rows
+from mmstats._report import Summary, plots
 from mmstats._report.maketables import MakeTablesPlugin
+from mmstats._report.terms import Selectors
 from mmstats._results import lr_tests, wald_tests
-from mmstats._results.fitted import Fitted
+from mmstats._results.estimates import unless, with_errors
+from mmstats._results.fitted import Fitted, for_shrunk_or_plain
 from mmstats._results.marginal_effects import MarginalEffects
 from mmstats._results.margins import get_margeff
+from mmstats._results.parts.base import Part, PartMember, attribute, method
+from mmstats._results.parts.constraints import Constrained
+from mmstats._results.parts.curves import Curves, CurvesByLevel
+from mmstats._results.parts.selection import Penalized, Refitted, Selected
+from mmstats._results.penalty_path import PenaltyPath
 from mmstats._results.resampling import read_plan, record_draws
-from mmstats._typing import Array
+from mmstats.penalties import Penalty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,14 +38,36 @@ if TYPE_CHECKING:
 class Results(Fitted, MakeTablesPlugin):
     """A fitted model. It is read-only, and keeps the data's row labels and column names."""
 
-    def __repr__(self) -> str:
-        about = self._about
-        state = "" if self.convergence.converged else ", not converged"
-        what = about.formula or about.response
-        return (
-            f"<{about.name} result: {what}, {self.nobs:,.0f} observations{state}; see .summary()>"
-        )
+    constraints: pd.DataFrame = attribute(Constrained)
+    alpha: Any = attribute(Selected, Curves, CurvesByLevel)
+    curve = method(Curves.curve, Curves, CurvesByLevel)
+    curve_band = method(Curves.curve_band, Curves)
+    cv_scores = method(Curves.cv_scores, Curves)
+    penalty: Penalty = attribute(Selected)
+    selected: list[str] = attribute(Selected)
+    penalty_weights: pd.Series = attribute(Selected)
+    path: PenaltyPath = attribute(Selected)
+    debias = method(Selected.debias, Selected)
+    rank: int = attribute(Penalized)
+    class_params: pd.DataFrame = attribute(Penalized)
+    selection_frequency: pd.Series = attribute(Penalized)
 
+    @property
+    def _parts(self) -> list[Part]:
+        kinds = Penalized, Refitted, Curves, CurvesByLevel, Constrained
+        return [kind(self) for kind in kinds if kind._applies(self._record)]
+
+    def __dir__(self) -> list[str]:
+        members = (item for item in vars(Results).items() if isinstance(item[1], PartMember))
+        absent = {name for name, member in members if member.kind(self) is None}
+        return [name for name in super().__dir__() if name not in absent]
+
+    def __repr__(self) -> str:
+        data, state = self._record.data, "" if self.convergence.converged else ", not converged"
+        what = f"{data.formula or data.response_name}, {self.nobs:,.0f} observations{state}"
+        return f"<{self._name} result: {what}; see .summary()>"
+
+    @unless(for_shrunk_or_plain)
     @strict_keywords
     def get_margeff(
         self,
@@ -70,54 +99,34 @@ class Results(Fitted, MakeTablesPlugin):
 
     # Tests.
 
+    @with_errors
     @strict_keywords
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
         """Test each restriction on its own, as in ``"x1 = x2, x3 = 0"``; matrices work too."""
         return wald_tests.t_test(self, r_matrix, use_t)
 
+    @with_errors
     @strict_keywords
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test the restrictions together: by F if ``use_t``, else by chi-squared."""
         return wald_tests.wald_test(self, r_matrix, use_f, scalar)
 
+    @with_errors
     @strict_keywords
     def f_test(self, r_matrix: Any) -> Any:
         """Test the restrictions together by F."""
         return wald_tests.wald_test(self, r_matrix, True, True)
 
+    @with_errors
     @strict_keywords
     def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
         """A joint test for each term of the formula. The figures are in ``.table``."""
         return wald_tests.wald_test_terms(self, self._layout, skip_single)
 
-    @property
-    def _lr_refusal(self) -> str | None:
-        """Why this fit cannot take part in a likelihood-ratio test, if it cannot."""
-        return None
-
-    @property
-    def _free_directions(self) -> Array:
-        """Columns that span the directions in which the design's coefficients were free.
-
-        They span those of all theta where constraints tie several equations or intercepts.
-        """
-        return np.eye(self._fit.objective.design.n_columns)
-
-    @property
-    def _lr_covariance(self) -> Covariance:
-        """The Hessian and the covariance that calibrate the test."""
-        return self._model_covariance
-
-    def _classical_lr(self, full: float, restricted: float) -> float | None:
-        """The statistic from the two mean losses, where it is chi-squared as it stands."""
-        if self._fit.objective.loss.likelihood and self.cov_type == "nonrobust":
-            return 2 * self.nobs * (restricted - full)
-        return None
-
     def _lr_plan(self, method: str, reps: int, groups: Any, seed: Any, n_jobs: int) -> Plan | None:
         if choose("method", method, ("asymptotic", "bootstrap")) == "asymptotic":
             return None
-        scheme = "block" if self._cov_options.kind == "HAC" and groups is None else "multiplier"
+        scheme = "block" if self._record.errors.kind == "HAC" and groups is None else "multiplier"
         return read_plan(self, reps, scheme, groups, seed, n_jobs, None, True)
 
     @strict_keywords
@@ -170,7 +179,7 @@ class Results(Fitted, MakeTablesPlugin):
     def bootstrap(
         self,
         reps: int = 999,
-        method: str = "pairs",
+        method: str | None = None,
         groups: Any = None,
         seed: Any = None,
         n_jobs: int = 1,
@@ -185,7 +194,9 @@ class Results(Fitted, MakeTablesPlugin):
         reps : int
         method : {"pairs", "multiplier", "wild", "block"}
             Resample rows; weight them by exponential draws; flip the signs of their scores; or
-            resample runs of consecutive rows.
+            resample runs of consecutive rows. By default "pairs". With shape terms it is "wild",
+            which then draws new responses around a smoothed copy of the fit and gives the curves
+            their bands; a clustered quantile or likelihood fit takes "pairs", and has none.
         groups : column name or array, optional
             Clusters to treat as units. By default, those of the fit's clustered errors.
         seed : int, optional
@@ -196,32 +207,24 @@ class Results(Fitted, MakeTablesPlugin):
             For ``"block"``. By default the cube root of the number of rows.
         progress : bool
         """
+        record = self._record
+        if record.selection is not None and not self._is_shrunk:
+            raise ValueError("A debiased result has its own errors: bootstrap the penalized fit.")
+        if method is None:
+            method = "wild" if record.data.shapes and record.selection is None else "pairs"
         plan = read_plan(self, reps, method, groups, seed, n_jobs, block_length, progress)
-        draws = record_draws(plan, self._coordinates.names, *self._replicate(plan), self)
-        other = self._replace(_draws=draws)
-        vars(other).pop("_accelerations", None)
-        return other
-
-    def _replicate(self, plan: Plan) -> tuple[Array, Array]:
-        """The params of each replicate, and which of them it cannot identify."""
-        if not self.convergence.converged:
-            raise ValueError("The fit did not reach a finite optimum, so it cannot be resampled.")
-        if not self._theta.size:
-            raise ValueError("The model has no coefficients, so there is nothing to resample.")
-        thetas, lost = draw_thetas(self._fit, plan)
-        return self._coordinates.params(thetas), lost
+        plan = self._fit.feasible(plan)
+        return self._replace(
+            replace(record, draws=record_draws(self, plan, self._fit.replicates(plan)))
+        )
 
     # Output.
 
     @property
     def _title(self) -> str:
-        return self._about.title
-
-    @property
-    def _errors_label(self) -> str:
-        if self._draws is not None:
-            return f"{'cluster ' * bool(self._draws.n_groups)}{self._draws.method} bootstrap"
-        return self._model_covariance.substitute or self._cov_options.label
+        if self._record.selection is None:
+            return self._record.title
+        return f"{'Penalized' if self._is_shrunk else 'Debiased'} {self._record.title}"
 
     def _statistics(self) -> list[tuple[str, object]]:
         """The measures of fit, for the right of the summary's header."""
@@ -232,31 +235,40 @@ class Results(Fitted, MakeTablesPlugin):
         return {}
 
     def _notes(self) -> list[str]:
-        return [*self._about.notes, *self._fit_notes, *self._covariance.notes]
+        record, data = self._record, self._record.data
+        dropped = (data.n_missing, "missing values"), (data.n_zero_weight, "zero weight")
+        notes = [
+            f"{count:,} {'row was' if count == 1 else 'rows were'} dropped for {cause}."
+            for count, cause in dropped
+            if count
+        ]
+        errors = record.draws.notes if self._is_shrunk and record.draws else self._covariance.notes
+        return [*notes, *data.notes, *record.notes, *errors]
 
-    def _clusters(self) -> dict[str, object]:
-        counts = self._cov_options.n_groups if self._draws is None else (self._draws.n_groups,)
-        return {"Clusters": " x ".join(map(str, counts))} if any(counts) else {}
+    def _fit_footer(self) -> dict[str, object]:
+        rows = self._table_statistics()
+        for part in self._parts:
+            rows = part._footer(rows)
+        return rows
 
     def _footer(self) -> dict[str, object]:
-        head = {"Model": self._about.name, "Observations": round(self.nobs)}
-        errors = {"Std. errors": self._errors_label}
-        return head | self._table_statistics() | errors | self._clusters()
+        head = {"Model": self._name, "Observations": round(self.nobs)}
+        return head | self._fit_footer() | {"Std. errors": self._errors_label} | self._clusters()
 
     def _tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
-        letter, about = "t" if self.use_t else "z", self._about
+        letter, record = "t" if self.use_t else "z", self._record
         limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         headers = ["coef", "std err", letter, f"P>|{letter}|", *limits]
-        corners = [f"{self._corner}={label}" for label in about.equations] or [""]
+        corners = [f"{self._corner}={label}" for label in record.equations] or [""]
         parts = np.split(self._inference(alpha), len(corners))
         return [
-            (corner, pd.DataFrame(part, self._term_names, headers))
+            (corner, pd.DataFrame(part, record.term_names, headers))
             for corner, part in zip(corners, parts, strict=True)
         ]
 
     @property
     def _corner(self) -> str:
-        return self._about.response
+        return self._record.data.response_name
 
     @strict_keywords
     def summary(
@@ -267,13 +279,16 @@ class Results(Fitted, MakeTablesPlugin):
         alpha: float = 0.05,
     ) -> Summary:
         """The fit's statistics, certificate, estimates and notes, laid out as in statsmodels."""
-        about, record, when = self._about, self.convergence, time.localtime(self._about.fitted_at)
-        tables = self._tables(alpha)
+        record, when = self.convergence, time.localtime(self._record.fitted_at)
+        tables, statistics, notes = self._tables(alpha), self._statistics(), self._notes()
+        for part in self._parts:
+            tables, notes = part._tables(tables), part._notes(notes)
+            statistics = part._statistics(statistics, self._fit_footer())
         if xname is not None:
             tables = [(corner, frame.set_axis(list(xname))) for corner, frame in tables]
         left = [
-            ("Dep. Variable", yname or about.response),
-            ("Model", about.name),
+            ("Dep. Variable", yname or self._record.data.response_name),
+            ("Model", self._name),
             ("Date", time.strftime("%a, %d %b %Y", when)),
             ("No. Observations", round(self.nobs)),
             ("Df Residuals", self.df_resid),
@@ -282,38 +297,60 @@ class Results(Fitted, MakeTablesPlugin):
             *self._clusters().items(),
         ]
         right = [
-            *self._statistics(),
+            *statistics,
             ("Solver", record.method),
             ("Converged", "yes" if record.converged else "NO"),
             ("Iterations", record.iterations),
             ("Optimality", f"{record.optimality:.1e}"),
         ]
-        return Summary(title or self._title, left, right, tables, self._notes())
-
-    def _plot(self, name: str, *arguments: Any, **options: Any) -> Any:
-        return getattr(import_module("mmstats._report.plots"), name)(self, *arguments, **options)
-
-    def plot_coefs(self, **options: Any) -> Axes:
-        """The estimates with their intervals.
-
-        Takes ``terms``, ``drop``, ``labels``, ``alpha``, ``ax``, and other results to ``compare``
-        with their ``names``.
-        """
-        return self._plot("coefs", **options)
-
-    def plot_fit(self, x: str | None = None, **options: Any) -> Axes:
-        """The fit against one predictor, over the data, with the others at their medians or modes.
-
-        Takes ``by`` (a curve a group), ``at`` (a dict of values to hold), ``band``, ``alpha``,
-        ``threshold`` and ``ax``.
-        """
-        return self._plot("fit", x, **options)
-
-    def plot_convergence(self, **options: Any) -> Axes:
-        """The solver's history. Takes ``ax``."""
-        return self._plot("convergence", **options)
+        return Summary(title or self._title, left, right, tables, notes)
 
     @strict_keywords
-    def save(self, path: str | PathLike[str], keep_data: bool = False) -> None:
+    def plot_coefs(
+        self,
+        *,
+        terms: Selectors | None = None,
+        drop: Selectors | None = None,
+        labels: Mapping[str, str] | None = None,
+        alpha: float = 0.05,
+        compare: Any = None,
+        names: Sequence[str] | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The estimates with their intervals, beside those of the results in ``compare``."""
+        return plots().coefs(self, terms, drop, labels, alpha, compare, names, ax)
+
+    @strict_keywords
+    def plot_fit(
+        self,
+        x: str | None = None,
+        *,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        band: bool = True,
+        alpha: float = 0.05,
+        threshold: float = 3.0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """The fit against one predictor, over the data; a curve on a grid as an image.
+
+        ``by`` gives a curve a group. The others are held at their medians or modes, or ``at``.
+        """
+        curves = (each for each in self._record.curves if x is None or x in each.variables)
+        if (curve := next(curves, None)) is not None and curve.table.grid:
+            return plots().surface(self.curve(curve.label).unstack(), curve.label, ax)
+        return plots().fit(self, x, by, at, band, alpha, threshold, ax)
+
+    @strict_keywords
+    def plot_convergence(self, *, ax: Axes | None = None) -> Axes:
+        """The objective's excess over its lowest value, step by step."""
+        return plots().convergence(self, ax)
+
+    @strict_keywords
+    def save(self, path: str | PathLike[str] | IO[bytes], keep_data: bool = False) -> None:
         """Write the result for `mmstats.load`; with ``keep_data``, its rows too."""
-        import_module("mmstats._storage").save(self, path, keep_data)
+        from mmstats._record.files import write
+
+        if keep_data:
+            check_has_rows(self._record.data)
+        write(self._completed(), path, keep_data)

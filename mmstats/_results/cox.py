@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
+from mmstats._formula.groups import crossed
 from mmstats._linalg.matrix import dense
-from mmstats._losses.cox import Hazards
+from mmstats._losses.cox import CoxLoss, Hazards
 from mmstats._messages import choose, strict_keywords
 from mmstats._results.discrete import new_values
-from mmstats._results.fitted import linear_predictor
-from mmstats._results.groups import crossed
+from mmstats._results.fitted import Predictors, linear_predictor, with_prediction_errors
 from mmstats._results.likelihood import LikelihoodResults, ratios
 from mmstats._results.prediction import Prediction
-from mmstats._typing import Array, Matrix
+from mmstats._typing import Array
 from mmstats.errors import DataError
 
 
@@ -35,8 +35,7 @@ class Predicted(pd.Series):
 class CoxResults(LikelihoodResults):
     """A Cox fit. A coefficient is the log of a hazard ratio."""
 
-    _saved = (*LikelihoodResults._saved, "n_events", "_ties")
-    _saved_if_small = ("_baseline",)
+    _saved = (*LikelihoodResults._saved, "n_events", "_baseline")
 
     @cached_property
     def n_events(self) -> int:
@@ -47,7 +46,7 @@ class CoxResults(LikelihoodResults):
     @cached_property
     def llnull(self) -> float:
         """The log partial likelihood with every coefficient at zero."""
-        return -self.nobs * float(self._fit.objective.value(np.zeros(self._theta.size)))
+        return -self.nobs * float(self._fit.objective.value(np.zeros(self._record.theta.size)))
 
     @property
     def bic(self) -> float:
@@ -63,11 +62,13 @@ class CoxResults(LikelihoodResults):
 
     @property
     def _strata(self) -> tuple[Any, ...]:
-        return tuple(self._about.spec.row_levels.get("strata", ()))
+        return tuple(self._record.data.spec.row_levels.get("strata", ()))
 
     def _hazards(self) -> Hazards:
         block = self._rows.whole()
-        return self.model._loss().hazards(block, linear_predictor(self._coefs, block))
+        return cast(CoxLoss, self._fit.objective.loss).hazards(
+            block, linear_predictor(self._coefs, block)
+        )
 
     @cached_property
     def _baseline(self) -> tuple[Array, Array, Array]:
@@ -126,20 +127,20 @@ class CoxResults(LikelihoodResults):
     def schoenfeld_residuals(self) -> pd.DataFrame:
         """For each event, its columns less their mean over its risk set; NaN for censored rows."""
         hazards, X = self._hazards(), dense(self._rows.whole().X)
-        values = np.full((self._about.kept.size, len(X)), np.nan)
-        for row, position in zip(values, self._about.kept, strict=True):
+        values = np.full((self._record.kept.size, len(X)), np.nan)
+        for row, position in zip(values, self._record.kept, strict=True):
             column = X[:, position]
             row[hazards.sets.events] = hazards.schoenfeld(column, hazards.mean(column))
-        return self._labelled(values, self._about.kept_columns)
+        return self._labelled(values, self._record.kept_columns)
 
     # Predictions.
 
-    def _log_hazard_ratios(self, exog: Any, offset: Any) -> tuple[Matrix, Array, pd.Index]:
+    def _log_hazard_ratios(self, exog: Any, offset: Any) -> Predictors:
         if exog is None:
             if offset is not None:
                 raise ValueError("An offset goes with new data: pass those too.")
             return self._predictors(None)
-        column = self._about.spec.row_columns.get("offset")
+        column = self._record.data.spec.row_columns.get("offset")
         values = new_values(self._new_rows(exog), offset, column, "offset")
         return self._predictors(exog, 0.0 if values is None else values)
 
@@ -149,7 +150,9 @@ class CoxResults(LikelihoodResults):
         if exog is None and strata is None:
             return self._rows.whole().extra["strata"]
         if strata is None:
-            strata = self._about.spec.row_columns.get("strata", self.model._strata_columns)
+            strata = self._record.data.spec.row_columns.get(
+                "strata", self._record.arguments.get("strata")
+            )
         if strata is None or exog is None:
             raise DataError("The model has strata, so pass the new rows together with strata=.")
         rows = self._new_rows(exog)
@@ -190,8 +193,9 @@ class CoxResults(LikelihoodResults):
             raise ValueError("transform=False is not supported: pass the data, not the design.")
         if exog is None and (not timed or _is_table(endog)):
             endog, exog = None, endog
-        X, values, index = self._log_hazard_ratios(exog, offset)
-        errors = self._prediction(X, values, index).se_mean if kind == "lhr" else None
+        rows = self._log_hazard_ratios(exog, offset)
+        values, index = rows.eta, rows.labels
+        errors = self._prediction(rows).se_mean if kind == "lhr" else None
         if timed:
             codes = self._strata_of(exog, strata, len(index))
             values = self._cumulative_hazard(values, codes, self._times(endog, exog))
@@ -207,7 +211,7 @@ class CoxResults(LikelihoodResults):
             return self._rows.whole().y
         if np.ndim(endog) == 0 and not isinstance(endog, str):
             return np.array([endog], dtype=float)
-        rows = self.model.data if exog is None else self._new_rows(exog)
+        rows = self._record.data if exog is None else self._new_rows(exog)
         return rows.per_row(endog, "endog", "numeric")
 
     @strict_keywords
@@ -215,26 +219,23 @@ class CoxResults(LikelihoodResults):
         self, exog: Any, times: Any = None, *, strata: Any = None, offset: Any = None
     ) -> pd.DataFrame:
         """Survival curves: a column for each new row, at ``times`` or at every event time."""
-        _, eta, index = self._log_hazard_ratios(exog, offset)
+        _, eta, index, _ = self._log_hazard_ratios(exog, offset)
         times = np.unique(self._baseline[1]) if times is None else np.ravel(times).astype(float)
         codes = self._strata_of(exog, strata, len(index))
         hazard = self._cumulative_hazard(eta, codes, times[:, None])
         return pd.DataFrame(np.exp(-hazard), pd.Index(times, name="time"), index)
 
+    @with_prediction_errors
     @strict_keywords
     def get_prediction(self, exog: Any = None, *, offset: Any = None) -> Prediction:
         """Log hazard ratios against a row of zeros, with their errors and intervals."""
-        return self._prediction(*self._log_hazard_ratios(exog, offset))
+        return self._prediction(self._log_hazard_ratios(exog, offset))
 
     # Output.
 
-    @cached_property
-    def _ties(self) -> str:
-        return self.model.ties
-
     def _statistics(self) -> list[tuple[str, object]]:
         strata = [("Strata", len(self._strata))] if self._strata else []
-        ties = self._ties.capitalize()
+        ties = self.model.ties.capitalize()
         return [("Events", self.n_events), ("Ties", ties), *strata, *self._likelihoods()]
 
     def _table_statistics(self) -> dict[str, object]:
@@ -242,7 +243,7 @@ class CoxResults(LikelihoodResults):
 
     def _tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         tables = super()._tables(alpha)
-        tables[0][1].insert(1, "exp(coef)", _exp(self._estimates))
+        tables[0][1].insert(1, "exp(coef)", _exp(self._record.estimates))
         return tables
 
 

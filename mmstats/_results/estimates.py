@@ -2,68 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from mmstats._estimators.base import ModelFit
 from mmstats._inference import bootstrap
-from mmstats._inference.covariance import Covariance, CovarianceOptions
+from mmstats._inference.covariance import Covariance
 from mmstats._inference.distributions import critical_value, two_sided
-from mmstats._inference.fit import Coordinates, Fit
+from mmstats._losses.links import Link
 from mmstats._messages import Unavailable, choose, strict_keywords
-from mmstats._results.about import About
+from mmstats._record.data import NEEDS_ROWS
+from mmstats._record.schema import Record
 from mmstats._solvers.solution import Convergence
 from mmstats._typing import Array
 
-if TYPE_CHECKING:
-    from mmstats._results.resampling import Draws
+NO_ERRORS = (
+    "A penalized fit has no standard errors or p-values, as shrinkage and selection make the usual "
+    "ones wrong. Use debias() for valid intervals, or bootstrap() for the fit's stability."
+)
+_Member = TypeVar("_Member")
+# A statistic that can grow with the rows is saved without them only up to this size.
+_SMALL_BYTES = 72_000
+
+
+class _Guarded:
+    def __init__(self, member: Any, refusal: Callable[[Any], str | None]) -> None:
+        self._member, self._refusal = member, refusal
+
+    def __get__(self, result: Any, owner: type) -> Any:
+        if result is not None and (reason := self._refusal(result)):
+            raise Unavailable(reason)
+        return self._member.__get__(result, owner)
+
+
+def unless(refusal: Callable[[Any], str | None]) -> Callable[[_Member], _Member]:
+    """Take a member from the results for which ``refusal`` gives a reason."""
+    return cast(Any, partial(_Guarded, refusal=refusal))
+
+
+def with_errors(member: _Member) -> _Member:
+    return unless(lambda result: None if result._has_errors else NO_ERRORS)(member)
 
 
 class Estimates:
-    """Everything is computed on first use, from the attributes that ``__init__`` sets."""
+    """A record, and its fit if that still has its rows. The rest is computed on first use."""
 
     # The cached properties that `save` evaluates and keeps, so that they outlive the rows.
-    _saved: ClassVar[tuple[str, ...]] = ("_model_covariance",)
+    _saved: ClassVar[tuple[str, ...]] = ("_accelerations",)
     # What the columns of ``params`` are called in `tidy`, where it has several.
     _equation_name: ClassVar[str] = "outcome"
 
     model: Any
-    objective: float
-    convergence: Convergence
-    _about: About
-    _coordinates: Coordinates
-    _theta: Array
-    _cov_options: CovarianceOptions
-    _fit_notes: tuple[str, ...]
-    _own: Mapping[str, Any]
-    _draws: Draws | None
+    _record: Record
+    _link: Link
 
-    def __init__(
-        self,
-        model: Any,
-        about: About,
-        fit: Fit,
-        cov_options: CovarianceOptions,
-        notes: tuple[str, ...],
-        own: Mapping[str, Any],
-    ) -> None:
-        vars(self).update(
-            model=model,
-            objective=fit.solution.value,
-            convergence=fit.solution.convergence,
-            _fit=fit,
-            _about=about,
-            _coordinates=fit.coordinates,
-            _theta=fit.theta,
-            _cov_options=cov_options,
-            _fit_notes=notes,
-            _own=dict(own),
-            _draws=None,
-        )
-        vars(self)["model"] = model._naming(self._term_names)
+    def __init__(self, model: Any, record: Record, fit: ModelFit | None, link: Link) -> None:
+        vars(self).update(model=model, _record=record, _link=link)
+        if fit is not None:
+            vars(self)["_fit"] = fit
+        for name in self._saved if record.statistics else ():
+            if name.lstrip("_") in record.statistics:
+                vars(self)[name] = record.statistics[name.lstrip("_")]
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"Results are read-only: {name!r} cannot be set.")
@@ -71,52 +76,92 @@ class Estimates:
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"Results are read-only: {name!r} cannot be deleted.")
 
-    def _replace(self, **attributes: Any) -> Any:
-        """A copy with some attributes changed."""
+    def _replace(self, record: Record) -> Self:
+        """The same fit with other errors or draws."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self), **attributes)
+        vars(other).update(vars(self), _record=record)
+        stale = ["_model_covariance"] * (record.covariance is not self._record.covariance)
+        for name in ("_covariance", "_accelerations", "_lr_covariance", *stale):
+            vars(other).pop(name, None)
         return other
 
+    def _completed(self) -> Record:
+        """The record, with all that is computed on first use."""
+        statistics, origin = {}, self._origin and self._origin._completed()
+        for name in self._saved:
+            with contextlib.suppress(ValueError):  # a statistic that this fit does not have
+                value = getattr(self, name)
+                parts = value if isinstance(value, tuple) else ()
+                if sum(getattr(part, "nbytes", 0) for part in parts) <= _SMALL_BYTES:
+                    statistics[name.lstrip("_")] = value
+        known = {"covariance": self._model_covariance, "statistics": statistics, "origin": origin}
+        levels = tuple(level._completed() for level in self._levels)
+        return replace(self._record, **known, levels=levels)  # type: ignore[arg-type]
+
     @cached_property
-    def _fit(self) -> Fit:
+    def _fit(self) -> ModelFit:
         """Set by ``__init__``, so this is reached only in a result that was loaded without rows."""
-        raise Unavailable(
-            "This needs the rows of the data, which were not saved. Save with keep_data=True."
-        )
+        raise Unavailable(NEEDS_ROWS)
+
+    @cached_property
+    def _origin(self) -> Self | None:
+        """The penalized result that chose a refit's columns."""
+        record, fit = self._record.origin, vars(self).get("_fit")
+        return type(self)(self.model, record, fit and fit.origin, self._link) if record else None
+
+    @property
+    def _levels(self) -> tuple[Any, ...]:
+        """The result at each of several quantiles."""
+        return ()
+
+    @property
+    def objective(self) -> float:
+        """The mean loss plus any penalty, at the estimates."""
+        return self._record.objective
+
+    @property
+    def convergence(self) -> Convergence:
+        """How the solver ended, with its certificate."""
+        return self._record.convergence
 
     @cached_property
     def _model_covariance(self) -> Covariance:
-        fit = self._fit
-        return self.model._covariance(fit, self._cov_options)
+        return self._record.covariance or self._fit.covariance(self._record.errors)
 
-    @property
+    @cached_property
     def _covariance(self) -> Covariance:
-        if self._draws is None:
+        """Of theta; after `bootstrap`, of params."""
+        if (draws := self._record.draws) is None:
             return self._model_covariance
-        return self._draws.covariance.masked(self._mass)
+        return Covariance(bootstrap.covariance(draws.params), notes=draws.notes).masked(draws.mask)
 
     @property
-    def _mass(self) -> Covariance | None:
-        """The mask, in params, of the estimates that a mass point leaves without errors."""
-        return None
+    def _is_shrunk(self) -> bool:
+        """Whether ``params`` are a penalized fit's, and not debiased."""
+        return self._record.selection is not None and self._record.selection.shrunk is None
 
     @property
-    def _mean_loss(self) -> float:
-        """The objective without any penalty."""
-        return self.objective
+    def _has_errors(self) -> bool:
+        return not self._is_shrunk or self._record.draws is not None
 
     @property
-    def _estimates(self) -> Array:
-        return self._coordinates.params(self._theta)
+    def _fixed(self) -> Array:
+        """Which params the equalities determine."""
+        constraints, count = self._record.constraints, len(self._record.names)
+        return np.zeros(count, bool) if constraints is None else constraints.fixes(np.eye(count))
 
     def _covariance_of(self, combinations: Array, diagonal: bool = False) -> Array:
         """The covariance of ``combinations @ params``; NaN only where they touch a NaN."""
-        rows = combinations if self._draws else combinations @ self._coordinates.matrix
-        covariance = self._covariance
-        matrix = covariance.matrix
+        record = self._record
+        if not self._has_errors:
+            return np.full((len(combinations),) * (1 if diagonal else 2), np.nan)
+        if record.constraints is not None:
+            combinations = combinations * ~record.constraints.fixes(combinations)[:, None]
+        rows = combinations if record.draws else combinations @ record.jacobian
+        matrix = self._covariance.matrix
         unknown = np.isnan(np.diagonal(matrix))
         left = rows @ np.where(unknown | unknown[:, None], 0.0, matrix)
-        left[(rows[:, unknown] != 0).any(axis=1) | covariance.holds(rows)] = np.nan
+        left[(rows[:, unknown] != 0).any(axis=1) | self._covariance.holds(rows)] = np.nan
         if diagonal:
             return np.einsum("ij,ij->i", left, rows).clip(0)
         product = left @ rows.T
@@ -124,19 +169,27 @@ class Estimates:
 
     @property
     def _errors(self) -> Array:
-        return np.sqrt(self._covariance_of(np.eye(len(self._coordinates.names)), diagonal=True))
+        count, draws = len(self._record.names), self._record.draws
+        if not self._is_shrunk:
+            return np.sqrt(self._covariance_of(np.eye(count), diagonal=True))
+        # The columns may be too many for a covariance matrix.
+        known = (
+            np.zeros((0, count)) if draws is None else draws.params[~np.isnan(draws.params[:, 0])]
+        )
+        return known.std(axis=0, ddof=1) if len(known) > 1 else np.full(count, np.nan)
 
     @property
     def _df_inference(self) -> float | None:
         """The degrees of freedom of t and F; None for the normal and chi-squared."""
-        return self._df_denominator if self.use_t else None
+        saturated = self._record.selection is not None and self.df_resid < 1
+        return self._df_denominator if self.use_t and not saturated else None
 
     @property
     def _df_denominator(self) -> float:
-        options = self._cov_options
-        if self._draws is not None and self._draws.n_groups:
-            return self._draws.n_groups - 1
-        if self._draws is None and options.n_groups and options.df_correction:
+        options, draws = self._record.errors, self._record.draws
+        if draws is not None and draws.n_groups:
+            return draws.n_groups - 1
+        if draws is None and options.n_groups and options.df_correction:
             return max((min(options.n_groups) - 1) * self._informative_share, 1)
         return max(self.df_resid, 1)
 
@@ -146,76 +199,138 @@ class Estimates:
         return 1.0
 
     @property
-    def _term_names(self) -> list[str]:
-        return self._about.kept_columns if self._about.equations else list(self._coordinates.names)
+    def _name(self) -> str:
+        return self._record.model
+
+    @property
+    def _errors_label(self) -> str:
+        options, draws = self._record.errors, self._record.draws
+        if draws is not None:
+            return f"{'cluster ' * bool(draws.n_groups)}{draws.method} bootstrap"
+        if self._record.selection is None:
+            return self._model_covariance.substitute or options.label
+        dependent = options.kind in ("cluster", "HAC")
+        return "none" if self._is_shrunk else "debiased" + f", {options.label}" * dependent
+
+    def _clusters(self) -> dict[str, object]:
+        draws = self._record.draws
+        counts = self._record.errors.n_groups if draws is None else (draws.n_groups,)
+        return {"Clusters": " x ".join(map(str, counts))} if any(counts) else {}
+
+    # What a likelihood-ratio test asks.
+
+    @property
+    def _lr_refusal(self) -> str | None:
+        """Why this fit cannot take part in one, if it cannot."""
+        record = self._record
+        if record.levels:
+            return "it compares fits at one quantile. Take one from each, as in res[0.5]."
+        if (record.origin or record).selection is not None:
+            return "a fit is penalized, or its columns were chosen from the same data."
+        if record.constraints is not None and not record.constraints.allowed.equal.all():
+            return "a fit is under inequality constraints, so the rise is not chi-squared."
+        if record.curves:
+            return "a fit has shape terms, under which the rise in the loss is not chi-squared."
+        return None
+
+    @property
+    def _lr_covariance(self) -> Covariance:
+        """The Hessian and the covariance that calibrate the test."""
+        return self._model_covariance
+
+    def _classical_lr(self, full: float, restricted: float) -> float | None:
+        """The statistic from the two mean losses, where it is chi-squared as it stands."""
+        if self._fit.objective.loss.likelihood and self.cov_type == "nonrobust":
+            return 2 * self.nobs * (restricted - full)
+        return None
 
     @property
     def _flat_index(self) -> pd.Index:
-        if not self._about.equations:
-            return pd.Index(self._term_names)
-        levels = [list(self._about.equations), self._term_names]
+        if not self._record.equations:
+            return pd.Index(self._record.term_names)
+        levels = [list(self._record.equations), self._record.term_names]
         return pd.MultiIndex.from_product(levels, names=[self._equation_name, None])
 
     def _shaped(self, values: Array) -> Any:
-        labels = self._about.equations
+        labels = self._record.equations
         if not labels:
-            return pd.Series(values, index=self._term_names)
-        return pd.DataFrame(values.reshape(len(labels), -1).T, self._term_names, list(labels))
+            return pd.Series(values, index=self._record.term_names)
+        return pd.DataFrame(
+            values.reshape(len(labels), -1).T, self._record.term_names, list(labels)
+        )
+
+    def _if_errors(self, values: Array) -> Any:
+        if not self._has_errors:
+            raise Unavailable(NO_ERRORS)
+        return self._shaped(values)
 
     def _inference(self, alpha: float) -> Array:
         """Columns of estimate, error, statistic, p-value and the two limits."""
-        estimates, errors = self._estimates, self._errors
+        estimates, errors = self._record.estimates, self._errors
         with np.errstate(divide="ignore", invalid="ignore"):
             statistics = estimates / errors
         pvalues = two_sided(statistics, self._df_inference)
-        return np.column_stack([estimates, errors, statistics, pvalues, self._limits(alpha, None)])
+        table = np.column_stack([estimates, errors, statistics, pvalues, self._limits(alpha, None)])
+        if self._record.constraints is not None:
+            fixed = self._fixed
+            table[fixed, 2:4], table[fixed, 4:] = np.nan, table[fixed, :1]
+        return table
 
     def _limits(self, alpha: float, method: str | None) -> Array:
         if method is None:
-            method = "normal" if self._draws is None else "percentile"
+            method = "normal" if self._record.draws is None else "percentile"
         method = choose("method", method, bootstrap.INTERVALS)
         if method == "normal":
             reach = critical_value(alpha, self._df_inference) * self._errors
-            return self._estimates[:, None] + np.outer(reach, [-1, 1])
-        if self._draws is None:
+            return self._record.estimates[:, None] + np.outer(reach, [-1, 1])
+        if self._record.draws is None:
             raise ValueError(f"{method!r} intervals need replicates: call bootstrap() first.")
         skew = self._accelerations if method == "bca" else None
-        draws = self._draws
+        draws = self._record.draws
         limits = bootstrap.interval(
-            method, self._estimates, draws.params, alpha, draws.n_groups, skew
+            method, self._record.estimates, draws.params, alpha, draws.n_groups, skew
         )
-        return np.where(np.isnan(self._errors)[:, None], np.nan, limits) if self._mass else limits
+        return np.where(np.isnan(self._errors)[:, None], np.nan, limits) if draws.mask else limits
 
     @cached_property
     def _accelerations(self) -> Array:
         """BCa's accelerations, for a bootstrapped result."""
-        hessian = self._model_covariance.hessian
-        if hessian is None and self._mass:
-            return np.zeros(len(self._coordinates.names))
-        if hessian is None or self._draws is None:
+        record, draws = self._record, self._record.draws
+        if record.constraints is not None or record.curves or record.selection is not None:
+            kind = (
+                "constrained" if record.constraints else "shaped" if record.curves else "penalized"
+            )
+            raise ValueError(f'A {kind} fit has no BCa intervals: use "percentile" or "basic".')
+        if draws is not None and self._levels:
+            return np.concatenate([level._accelerations for level in self._levels])
+        hessian = self._model_covariance.hessian if draws else None
+        if hessian is None and draws and draws.mask:
+            return np.zeros(len(record.names))
+        if hessian is None or draws is None:
             raise ValueError("BCa intervals need the curvature of the loss, which this fit lacks.")
-        return bootstrap.acceleration(self._fit, hessian, self._draws.groups)
+        return bootstrap.acceleration(self._fit, hessian, draws.groups)
 
     @property
     def params(self) -> Any:
         """The estimates: a Series, or a DataFrame with a column for each class or quantile."""
-        return self._shaped(self._estimates)
+        return self._shaped(self._record.estimates.copy())
 
     @property
     def bse(self) -> Any:
         """The standard errors."""
-        return self._shaped(self._errors)
+        return self._if_errors(self._errors)
 
     @property
     def tvalues(self) -> Any:
         """The estimates over their standard errors."""
-        return self._shaped(self._inference(0.05)[:, 2])
+        return self._if_errors(self._inference(0.05)[:, 2])
 
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values for a zero coefficient."""
-        return self._shaped(self._inference(0.05)[:, 3])
+        return self._if_errors(self._inference(0.05)[:, 3])
 
+    @with_errors
     @strict_keywords
     def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
         """Confidence limits, in columns 0 and 1.
@@ -224,6 +339,7 @@ class Estimates:
         """
         return pd.DataFrame(self._limits(alpha, method), index=self._flat_index)
 
+    @with_errors
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""
         index = self._flat_index
@@ -231,11 +347,16 @@ class Estimates:
 
     @strict_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each estimate, with its error, test and interval."""
+        """A row for each estimate, with its error, test and interval.
+
+        A penalized fit has tests only after `debias`.
+        """
         headers = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
-        labels, terms = self._about.equations, self._term_names
+        labels, terms = self._record.equations, self._record.term_names
         columns: dict[str, Any] = {"term": terms * max(len(labels), 1)}
         columns.update(zip(headers, self._inference(alpha).T, strict=True))
+        if self._is_shrunk:
+            columns |= {"statistic": np.nan, "p_value": np.nan}
         if labels:
             columns[self._equation_name] = [label for label in labels for _ in terms]
         return pd.DataFrame(columns)
@@ -243,39 +364,48 @@ class Estimates:
     @property
     def cov_type(self) -> str:
         """The covariance that was used; "bootstrap" after `bootstrap`."""
-        kind = self._cov_options.kind if self._draws is None else "bootstrap"
+        kind = self._record.errors.kind if self._record.draws is None else "bootstrap"
         return self._model_covariance.substitute or kind if kind in ("nid", "iid") else kind
 
     @property
     def use_t(self) -> bool:
         """Whether tests and intervals use Student's t rather than the normal."""
-        return self._cov_options.use_t
+        return self._record.errors.use_t
 
     @property
     def nobs(self) -> float:
         """The number of rows used, each counted as often as its frequency weight says."""
-        return self._about.nobs
+        return self._record.nobs
 
     @property
     def df_model(self) -> float:
-        """The number of coefficients other than constants."""
-        about = self._about
-        return float((about.kept.size - about.has_constant) * max(len(about.equations), 1))
+        """The effective number of coefficients other than constants."""
+        record = self._record
+        if record.levels:
+            return self._levels[0].df_model
+        constants = record.has_constant * max(len(record.equations), 1) + self._n_more_constants
+        return float(max(record.df - constants, 0))
+
+    @property
+    def _n_more_constants(self) -> int:
+        return 0
 
     @property
     def df_resid(self) -> float:
-        """The number of observations less the number of coefficients."""
-        return self.nobs - len(self._coordinates.names)
+        """The number of observations less the effective number of coefficients."""
+        return self.nobs - (self._record.levels or [self._record])[0].df
 
     @property
     def dropped_columns(self) -> list[str]:
         """The columns left out because earlier ones determine them."""
-        kept = set(self._about.kept.tolist())
-        return [name for at, name in enumerate(self._about.columns) if at not in kept]
+        record, columns = self._record, np.array(self._record.data.columns, dtype=object)
+        chosen = record.origin and record.origin.selection
+        wanted = np.flatnonzero(chosen.kept) if chosen else np.arange(columns.size)
+        return columns[np.setdiff1d(wanted, record.kept)].tolist()
 
     @property
     def draws(self) -> pd.DataFrame:
         """After `bootstrap`: a row of estimates for each replicate, NaN where it has none."""
-        if self._draws is None:
+        if self._record.draws is None:
             raise AttributeError("There are no draws until bootstrap() is called.")
-        return pd.DataFrame(self._draws.params.copy(), columns=self._flat_index)
+        return pd.DataFrame(self._record.draws.params.copy(), columns=self._flat_index)

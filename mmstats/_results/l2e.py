@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mmstats._estimators.l2e import minima
+from mmstats._messages import Unavailable
 from mmstats._results.residuals import ResidualResults
 from mmstats._typing import Array
 
@@ -28,7 +30,7 @@ class L2EResults(ResidualResults):
 
         It is infinite for a degenerate fit.
         """
-        return math.inf if self.objective == -math.inf else math.exp(self._theta[-1])
+        return math.inf if self.objective == -math.inf else math.exp(self._record.theta[-1])
 
     @property
     def scale(self) -> float:
@@ -47,12 +49,16 @@ class L2EResults(ResidualResults):
     def _minima(self) -> Array:
         """A row for each minimum, of its loss, τ and params. The first is this fit's."""
         fit = self._fit
-        minima = self.model._minima(fit.objective, self._own.get("seed", 0), fit.solution)
+        if self._record.curves:
+            raise Unavailable(
+                "A shaped L2E fit follows one local minimum, and searches for no others."
+            )
+        found = minima(fit.objective, self._record.settings.get("seed", 0), fit.solution)
         rows = [
             [each.value, math.exp(each.theta[-1]), *fit.coordinates.params(each.theta)]
-            for each in minima[1:]
+            for each in found[1:]
         ]
-        return np.array([[self.objective, self.tau, *self._estimates], *rows])
+        return np.array([[self.objective, self.tau, *self._record.estimates], *rows])
 
     @property
     def local_minima(self) -> pd.DataFrame:
@@ -61,10 +67,10 @@ class L2EResults(ResidualResults):
         The columns are ``objective``, ``tau``, ``chosen`` (true for this fit) and the
         coefficients. They are found on first use.
         """
-        minima = self._minima
-        frame = pd.DataFrame(minima, columns=["objective", "tau", *self._term_names])
-        frame.insert(2, "chosen", np.arange(len(minima)) == 0, allow_duplicates=True)
-        return frame.iloc[np.argsort(minima[:, 0], kind="stable")].reset_index(drop=True)
+        rows = self._minima
+        frame = pd.DataFrame(rows, columns=["objective", "tau", *self._record.term_names])
+        frame.insert(2, "chosen", np.arange(len(rows)) == 0, allow_duplicates=True)
+        return frame.iloc[np.argsort(rows[:, 0], kind="stable")].reset_index(drop=True)
 
     def _statistics(self) -> list[tuple[str, object]]:
         return [

@@ -13,6 +13,7 @@ from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.wald import wald_statistic
 from mmstats._linalg.rows import Block
 from mmstats._messages import Unavailable, strict_keywords
+from mmstats._results.fitted import with_prediction_errors
 from mmstats._results.prediction import Prediction
 from mmstats._results.residuals import ResidualResults
 from mmstats._typing import Array
@@ -26,7 +27,7 @@ class LeastSquaresResults(ResidualResults):
     @cached_property
     def _sums(self) -> tuple[float, float, float]:
         """The mean precision weight, the sum of their logarithms, and y's variance under them."""
-        rows, nobs, centred = self._rows, self.nobs, self._about.has_constant
+        rows, nobs, centred = self._rows, self.nobs, self._record.has_constant
         mean = rows.sum(lambda block: block.total(block.y)) / nobs if centred else 0.0
 
         def totals(block: Block) -> tuple[float, float, float]:
@@ -47,7 +48,7 @@ class LeastSquaresResults(ResidualResults):
     @property
     def ssr(self) -> float:
         """The weighted sum of squared residuals."""
-        return 2 * self._mean_loss * self.nobs * self._sums[0]
+        return 2 * self._record.mean_loss * self.nobs * self._sums[0]
 
     @property
     def ess(self) -> float:
@@ -66,12 +67,12 @@ class LeastSquaresResults(ResidualResults):
     @property
     def rsquared(self) -> float:
         """The share of variance explained; uncentred if the model has no constant."""
-        return 1 - 2 * self._mean_loss / self._sums[2]
+        return 1 - 2 * self._record.mean_loss / self._sums[2]
 
     @property
     def rsquared_adj(self) -> float:
         """R-squared, adjusted for the number of coefficients."""
-        total = self._sums[2] * self.nobs * self._sums[0] / (self.nobs - self._about.has_constant)
+        total = self._sums[2] * self.nobs * self._sums[0] / (self.nobs - self._record.has_constant)
         return 1 - self.scale / total
 
     @property
@@ -91,21 +92,25 @@ class LeastSquaresResults(ResidualResults):
     def bic(self) -> float:
         return math.log(self.nobs) * (self.nobs - self.df_resid) - 2 * self.llf
 
-    # False where shapes or constraints keep a constant from being the null model.
-    _has_overall_test = True
+    @property
+    def _has_overall_test(self) -> bool:
+        """False where shapes or constraints keep a constant from being the null model."""
+        return not (self._record.curves or self._record.constraints)
 
     def _overall_test(self) -> tuple[float, int]:
-        about = self._about
+        record = self._record
         if not self._has_overall_test:
             raise Unavailable("This kind of fit has no overall F test. Use f_test() on its terms.")
         if self.df_model == 0:
             raise Unavailable("The F test is not defined: the model has only a constant.")
         if self.cov_type == "nonrobust" and self.scale > 0:
             return self.ess / self.scale, int(self.df_model)
-        if about.has_constant and about.intercept is None:
+        if record.has_constant and record.data.intercept is None:
             raise ValueError("The robust F test needs an explicit intercept; use f_test().")
-        slopes = np.eye(about.kept.size)[about.kept != about.intercept]
-        return wald_statistic(slopes @ self._estimates, self._covariance_of(slopes), len(slopes))
+        slopes = np.eye(record.kept.size)[record.kept != record.data.intercept]
+        return wald_statistic(
+            slopes @ self._record.estimates, self._covariance_of(slopes), len(slopes)
+        )
 
     @property
     def fvalue(self) -> float:
@@ -121,6 +126,7 @@ class LeastSquaresResults(ResidualResults):
     def _classical_lr(self, full: float, restricted: float) -> float | None:
         return self.nobs * math.log(restricted / full) if self.cov_type == "nonrobust" else None
 
+    @with_prediction_errors
     @strict_keywords
     def get_prediction(self, exog: Any = None, *, weights: Any = None) -> Prediction:
         """Predictions with intervals for the mean and for a new observation.
@@ -131,18 +137,26 @@ class LeastSquaresResults(ResidualResults):
             weights = self._rows.whole().extra.get("weights", 1.0) if exog is None else 1.0
         elif exog is not None:
             weights = self._new_rows(exog).per_row(weights, "weights", "numeric")
-        return self._prediction(*self._predictors(exog), self.scale / np.asarray(weights, float))
+        return self._prediction(self._predictors(exog), self.scale / np.asarray(weights, float))
+
+    @property
+    def _name(self) -> str:
+        return "WLS" if self._record.data.weighted else "OLS"
+
+    @property
+    def _title(self) -> str:
+        return super()._title.replace("OLS", self._name)
 
     def _statistics(self) -> list[tuple[str, object]]:
-        suffix = "" if self._about.has_constant else " (uncentered)"
+        suffix = "" if self._record.has_constant else " (uncentered)"
         rows: list[tuple[str, object]] = [(f"R-squared{suffix}", f"{self.rsquared:.3f}")]
         if self.df_resid > 0:
             rows.append((f"Adj. R-squared{suffix}", f"{self.rsquared_adj:.3f}"))
-        clusters = min(self._cov_options.n_groups, default=np.inf)
-        explicit = self._about.intercept is not None or not self._about.has_constant
+        clusters = min(self._record.errors.n_groups, default=np.inf)
+        explicit = self._record.data.intercept is not None or not self._record.has_constant
         testable = (explicit or self.cov_type == "nonrobust") and bool(np.all(self._errors > 0))
-        testable = testable and self._has_overall_test
-        if 0 < self.df_model < clusters and testable and self._draws is None:
+        testable = testable and self._has_overall_test and self._record.selection is None
+        if 0 < self.df_model < clusters and testable and self._record.draws is None:
             rows += [("F-statistic", self.fvalue), ("Prob (F-statistic)", f"{self.f_pvalue:.3g}")]
         return [*rows, ("Log-Likelihood", self.llf), ("AIC", self.aic), ("BIC", self.bic)]
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mmstats._estimators.likelihood import null_loss
 from mmstats._inference.distributions import chi2_tail
 from mmstats._messages import Unavailable
 from mmstats._results.base import Results
@@ -15,27 +16,29 @@ from mmstats._results.base import Results
 
 def ratios(result: Results, name: str, alpha: float) -> pd.DataFrame:
     """The exponentials of the estimates and of their limits, with the estimates' p-values."""
-    table = result._inference(alpha)
+    count = result._layout.size
+    table = result._inference(alpha)[:count]
     with np.errstate(over="ignore"):
         values = np.column_stack([np.exp(table[:, [0, 4, 5]]), table[:, 3]])
-    return pd.DataFrame(values, result._flat_index, [name, "conf_low", "conf_high", "p_value"])
+    return pd.DataFrame(
+        values, result._flat_index[:count], [name, "conf_low", "conf_high", "p_value"]
+    )
 
 
 class LikelihoodResults(Results):
     """A fit by maximum likelihood. With ``weights`` it is a pseudo-likelihood."""
 
-    _saved = (*Results._saved, "llf", "llnull")
+    _saved = (*Results._saved, "llnull")
 
-    @cached_property
+    @property
     def llf(self) -> float:
         """The log-likelihood."""
-        return -self.nobs * float(self._fit.objective.value(self._theta))
+        return -self.nobs * self._record.mean_loss
 
     @cached_property
     def llnull(self) -> float:
         """The log-likelihood without the predictors."""
-        _ = self._fit
-        return -self.nobs * self.model._null_loss()
+        return -self.nobs * null_loss(self._fit)
 
     @property
     def llr(self) -> float:
@@ -45,9 +48,11 @@ class LikelihoodResults(Results):
     @property
     def _null_refusal(self) -> str | None:
         """Why `llr` is not chi-squared, if it is not."""
+        if self._record.constraints is not None:
+            return "the model without predictors need not obey the constraints."
         if self.df_model == 0:
             return "the model has no predictors."
-        if self._about.weighted:
+        if self._record.data.weighted:
             return "with weights it is not chi-squared. Use compare_lr_test()."
         return self._lr_refusal
 
@@ -64,14 +69,19 @@ class LikelihoodResults(Results):
         return 1 - self.llf / self.llnull
 
     @property
+    def _n_parameters(self) -> float:
+        """The coefficients, and those such as a dispersion that belong to no column."""
+        return self._record.df + len(self._record.names) - self._layout.size
+
+    @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * (self.nobs - self.df_resid) - 2 * self.llf
+        return 2 * self._n_parameters - 2 * self.llf
 
     @property
     def bic(self) -> float:
         """Schwarz's information criterion."""
-        return math.log(self.nobs) * (self.nobs - self.df_resid) - 2 * self.llf
+        return math.log(self.nobs) * self._n_parameters - 2 * self.llf
 
     def _likelihoods(self) -> list[tuple[str, object]]:
         rows: list[tuple[str, object]] = [("Log-Likelihood", self.llf), ("LL-Null", self.llnull)]
@@ -91,6 +101,6 @@ class LikelihoodResults(Results):
 class DiscreteResults(LikelihoodResults):
     @property
     def _null_refusal(self) -> str | None:
-        if not self._about.has_constant:
+        if not self._record.has_constant:
             return "the model has no intercept, so the null model is not nested in it."
         return super()._null_refusal

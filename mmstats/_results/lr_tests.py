@@ -4,48 +4,50 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mmstats._estimators.base import ModelFit
 from mmstats._inference import likelihood_ratio as lr
 from mmstats._inference.bootstrap import Plan
 from mmstats._inference.distributions import chi2_tail, mixture_tail
+from mmstats._inference.equalities import free_directions, substitution
 from mmstats._inference.tied_null import TiedNull, change_of_base
 from mmstats._inference.wald import HypothesisTest
 from mmstats._linalg.matrix import block_diagonal, dense
 from mmstats._losses.coupled import centred
 from mmstats._messages import listed, warn
+from mmstats._results.fitted import Fitted
 from mmstats._results.resampling import failure_note
 from mmstats._results.wald_tests import term_columns
 from mmstats._typing import Array
 from mmstats.errors import ConvergenceWarning
-
-if TYPE_CHECKING:
-    from mmstats._results.base import Results
 
 
 def _refuse(reason: str) -> ValueError:
     return ValueError(f"The likelihood-ratio test is not valid: {reason}")
 
 
-def _check_testable(result: Results) -> None:
+def _check_testable(result: Fitted, larger: bool = False) -> None:
     if result._lr_refusal:
         raise _refuse(result._lr_refusal)
+    if larger and result._record.constraints is not None:
+        raise _refuse("the larger fit is constrained. Call it on the free one.")
     if not result.convergence.converged:
         raise _refuse("a fit did not converge to a finite optimum.")
 
 
-def _embedding(full: Results, restricted: Results) -> Array:
+def _embedding(full: Fitted, restricted: Fitted) -> Array:
     """E such that the restricted fit's conditioned design is the full one's times E."""
     ours, theirs = full._fit.objective.design, restricted._fit.objective.design
-    names, wanted = full._about.kept_columns, restricted._about.kept_columns
+    names, wanted = full._record.kept_columns, restricted._record.kept_columns
     if not ours.rows.in_memory:
         if not set(wanted) <= set(names):
             raise _refuse(f"the fits are not nested: {listed(set(wanted) - set(names))} is extra.")
         chosen = np.eye(len(names))[:, [names.index(name) for name in wanted]]
-        basis, other = full.model._conditioned[1], restricted.model._conditioned[1]
+        basis, other = full._fit.sample.conditioned[1], restricted._fit.sample.conditioned[1]
         return basis.from_columns @ chosen @ other.to_columns
     block, X = ours.rows.whole(), theirs.rows.whole().X
     if not full._fit.objective.loss.separable:
@@ -68,9 +70,9 @@ def _embedding(full: Results, restricted: Results) -> Array:
     return embedding
 
 
-def _differing(full: Results, restricted: Results) -> list[str]:
+def _differing(full: Fitted, restricted: Fitted) -> list[str]:
     """The per-row arguments, such as weights, that one fit lacks or has other values of."""
-    ours, theirs = full.model.data.rows, restricted.model.data.rows
+    ours, theirs = full._record.data.rows, restricted._record.data.rows
     found = set(ours) ^ set(theirs)
     for name in set(ours) & set(theirs) if full._rows.in_memory else ():
         a, b = ours[name], theirs[name]
@@ -80,21 +82,33 @@ def _differing(full: Results, restricted: Results) -> list[str]:
     return sorted(found)
 
 
-def _nested_null(full: Results, restricted: Results) -> lr.Null | TiedNull:
+def _free_directions(fit: ModelFit) -> Array:
+    """Columns that span the directions in which the design's coefficients were free.
+
+    They span those of all theta where constraints tie several equations or intercepts.
+    """
+    if fit.plane is None:
+        return np.eye(fit.objective.design.n_columns)
+    null = substitution(fit.objective, fit.plane, fit.theta)
+    return free_directions(fit.objective, fit.plane) if null is None else null.free
+
+
+def _nested_null(full: Fitted, restricted: Fitted) -> lr.Null | TiedNull:
     kinds = {type(getattr(result, "model", None)) for result in (full, restricted)}
     if len(kinds) > 1:
         raise _refuse("the two fits are of different models.")
     _check_testable(restricted)
     ours, theirs = full._fit.objective, restricted._fit.objective
-    equations = full._about.equations, restricted._about.equations
+    equations = full._record.equations, restricted._record.equations
     classes, outputs, loss = full._outcomes, np.eye(ours.loss.n_outputs), theirs.loss
     if 0 < len(equations[0]) < len(classes) and set(classes) == set(restricted._outcomes):
         outputs, loss = change_of_base(classes, *equations), ours.loss
-    elif not full.model._same_loss(ours.loss, loss) or equations[0] != equations[1]:
+    elif not ours.loss.is_like(loss) or equations[0] != equations[1]:
         what = "quantiles, norms, classes or rules for ties"
         raise _refuse(f"the two fits minimize different losses, such as different {what}.")
     if ours.design.n_rows != theirs.design.n_rows or (
-        ours.design.rows.in_memory and not full.model.data.index.equals(restricted.model.data.index)
+        ours.design.rows.in_memory
+        and not full._record.data.index.equals(restricted._record.data.index)
     ):
         raise _refuse(
             f"the fits are not on the same rows ({ours.design.n_rows} and {theirs.design.n_rows}). "
@@ -109,13 +123,13 @@ def _nested_null(full: Results, restricted: Results) -> lr.Null | TiedNull:
         raise unlike
     embedding = _embedding(full, restricted)
     to_full = block_diagonal([np.kron(outputs, embedding), np.eye(loss.n_aux)])
-    anchor = to_full @ restricted._theta
-    shift = restricted.model._conditioned[2] - full.model._conditioned[2]
+    anchor = to_full @ restricted._record.theta
+    shift = restricted._fit.sample.conditioned[2] - full._fit.sample.conditioned[2]
     anchor[: ours.n_coefs] += np.tile(shift * ours.design.constant, len(outputs))
     same = float(ours.with_loss(loss).value(anchor))
     if not abs(same - restricted.objective) <= 1e-7 * abs(restricted.objective):
         raise unlike
-    free = restricted._free_directions
+    free = _free_directions(restricted._fit)
     tied = len(free) > theirs.design.n_columns
     span = (to_full if tied else embedding) @ free
     if span.shape[1] >= len(span):
@@ -124,7 +138,7 @@ def _nested_null(full: Results, restricted: Results) -> lr.Null | TiedNull:
 
 
 def _test(
-    full: Results, null: lr.Null | TiedNull, fresh: bool, label: str, plan: Plan | None
+    full: Fitted, null: lr.Null | TiedNull, fresh: bool, label: str, plan: Plan | None
 ) -> HypothesisTest:
     fit = full._fit
     if isinstance(null, TiedNull):
@@ -157,35 +171,35 @@ def _test(
     return HypothesisTest(float(statistic), float(pvalue), df, name, label, distribution)
 
 
-def _mixture_weights(full: Results, contrasts: Array) -> Array:
-    model, coordinates = full._lr_covariance, full._coordinates
+def _mixture_weights(full: Fitted, contrasts: Array) -> Array:
+    model, fit = full._lr_covariance, full._fit
     if model.hessian is None:
         raise _refuse("the full fit has no standard errors. Its summary says why.")
-    if full._draws is not None:
-        on_params = contrasts @ coordinates.inverse
+    if full._record.draws is not None:
+        on_params = contrasts @ fit.coordinates.linear_at(fit.theta).inverse
         tested = full._covariance_of(on_params)
     else:
         tested = contrasts @ model.matrix @ contrasts.T
     return lr.mixture_weights(contrasts, model.hessian, tested, full.nobs)
 
 
-def compare(full: Results, restricted: Any, plan: Plan | None) -> HypothesisTest:
-    _check_testable(full)
+def compare(full: Fitted, restricted: Any, plan: Plan | None) -> HypothesisTest:
+    _check_testable(full, larger=True)
     null = _nested_null(full, restricted)
-    left_out = [c for c in full._about.kept_columns if c not in restricted._about.kept_columns]
+    left_out = [c for c in full._record.kept_columns if c not in restricted._record.kept_columns]
     label = "the restricted model holds"
     if isinstance(null, lr.Null) and len(left_out) == len(null.tested):
         label = f"no effect of {listed(left_out, 8)}"
     return _test(full, null, False, label, plan)
 
 
-def by_term(full: Results, plan: Plan | None) -> pd.DataFrame:
-    _check_testable(full)
-    fit, (design, basis, _) = full._fit, full.model._conditioned
+def by_term(full: Fitted, plan: Plan | None) -> pd.DataFrame:
+    _check_testable(full, larger=True)
+    fit, (design, basis, _) = full._fit, full._fit.sample.conditioned
     coefs, aux = fit.objective.split(fit.theta)
     rows = {}
     for term, columns in term_columns(full).items():
-        if full._about.intercept in full._about.kept[columns]:
+        if full._record.data.intercept in full._record.kept[columns]:
             continue
         span = np.delete(basis.from_columns, columns, axis=1)
         null = lr.null_of(design, fit.theta, span)

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from mmstats._inference.distributions import critical_value, two_sided
 from mmstats._messages import Unavailable, strict_keywords
 from mmstats._report import Summary
+from mmstats._results.fitted import Fitted
 from mmstats._typing import Array
-
-if TYPE_CHECKING:
-    from mmstats._results.base import Results
 
 _HEADINGS = {"dydx": "dy/dx", "eydx": "d(lny)/dx", "dyex": "dy/d(lnx)", "eyex": "d(lny)/d(lnx)"}
 
@@ -26,7 +22,7 @@ class MarginalEffects:
 
     def __init__(
         self,
-        result: Results,
+        result: Fitted,
         names: list[str],
         at: str,
         method: str,
@@ -35,13 +31,14 @@ class MarginalEffects:
         notes: tuple[str, ...],
     ) -> None:
         self._names, self._at, self._method, self._notes = names, at, method, notes
-        self._about, self._outcomes, self._effects = result._about, result._outcomes, effects
+        self._record, self._outcomes, self._effects = result._record, result._outcomes, effects
+        self._name = result._name
         self._outcome_name, self._df = result._equation_name, result._df_inference
         self._covariance, self._converged = None, result.convergence.converged
         self._errors = {"Std. errors": result._errors_label} | result._clusters()
         if gradients is not None:
-            by_outcome = gradients.transpose(1, 0, 2, 3)[..., result._about.kept]
-            on_params = np.zeros((effects.size, result._estimates.size))
+            by_outcome = gradients.transpose(1, 0, 2, 3)[..., result._record.kept]
+            on_params = np.zeros((effects.size, result._record.estimates.size))
             for output, positions in enumerate(result._layout):
                 on_params[:, positions] += by_outcome[:, :, output].reshape(effects.size, -1)
             self._covariance = result._covariance_of(on_params)
@@ -55,8 +52,8 @@ class MarginalEffects:
         return None if self._at == "all" else self.summary().as_html()
 
     def _footer(self) -> dict[str, object]:
-        model = f"{self._about.name}, {_HEADINGS[self._method]}"
-        return {"Model": model, "Observations": round(self._about.nobs)} | self._errors
+        model = f"{self._name}, {_HEADINGS[self._method]}"
+        return {"Model": model, "Observations": round(self._record.nobs)} | self._errors
 
     def _shaped(self, flat: Array) -> Array:
         return flat.reshape(len(self._outcomes), -1).T if self._outcomes else flat
@@ -127,13 +124,17 @@ class MarginalEffects:
     @strict_keywords
     def summary(self, alpha: float = 0.05) -> Summary:
         """The effects laid out as in a result's summary."""
-        letter, about = "z" if self._df is None else "t", self._about
+        letter, record = "z" if self._df is None else "t", self._record
         headers = [_HEADINGS[self._method], "std err", letter, f"P>|{letter}|"]
         headers += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        name = about.response if self._outcome_name == "outcome" else self._outcome_name
+        name = record.data.response_name if self._outcome_name == "outcome" else self._outcome_name
         corners = [f"{name}={label}" for label in self._outcomes] or [""]
         parts = np.split(self._table(alpha), len(corners))
         frames = [pd.DataFrame(part, self._names, headers) for part in parts]
-        left = [("Dep. Variable", about.response), ("Method", self._method), ("At", self._at)]
+        left = [
+            ("Dep. Variable", record.data.response_name),
+            ("Method", self._method),
+            ("At", self._at),
+        ]
         tables = list(zip(corners, frames, strict=True))
-        return Summary(f"{about.name} Marginal Effects", left, [], tables, self._notes)
+        return Summary(f"{self._name} Marginal Effects", left, [], tables, self._notes)

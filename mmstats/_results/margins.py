@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,29 +14,29 @@ from mmstats._linalg.matrix import dense, is_sparse
 from mmstats._linalg.rows import Block, MemoryRows, Rows
 from mmstats._linalg.selection import median_over
 from mmstats._messages import choose, did_you_mean
+from mmstats._results.fitted import Fitted
 from mmstats._results.marginal_effects import MarginalEffects
 from mmstats._results.variable_margins import variable_effects
 from mmstats._typing import Array
-
-if TYPE_CHECKING:
-    from mmstats._results.base import Results
 
 # A central difference that moves the predictor this far is right to nine digits.
 _STEP = 1e-4
 
 
 def get_margeff(
-    result: Results, at: str, method: str, atexog: Any, dummy: bool, count: bool, by: str
+    result: Fitted, at: str, method: str, atexog: Any, dummy: bool, count: bool, by: str
 ) -> MarginalEffects:
     at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
     method = choose("method", method, ("dydx", "eydx", "dyex", "eyex"))
-    link = partial(logarithmic, result._link) if method.startswith("ey") else result._link
+    link = partial(logarithmic, result._means) if method.startswith("ey") else result._means
     effects = Effects(link, np.atleast_2d(result._coefs))
     rows, notes = result._rows, []
-    if "exposure" in result.model.data.rows:
+    if "exposure" in result._record.data.rows:
         rows = rows.transformed(lambda block: replace(block, offset=block.extra.get("offset")))
         notes.append("Effects are on the rate for each unit of exposure.")
     if choose("by", by, ("column", "variable")) == "variable":
+        if result._record.curves:
+            raise ValueError('Beside shape terms, marginal effects are by="column" only.')
         if count or at in ("zero", "all"):
             raise ValueError(
                 'With by="variable", at is "overall", "mean" or "median", without count.'
@@ -52,15 +52,18 @@ def get_margeff(
     moves = _moves(result, moments, method.endswith("ex"), dummy, count)
     if not moves:
         raise ValueError("There are no marginal effects: the model has no predictors.")
-    effects, names = replace(effects, moves=moves), [result._about.columns[m.column] for m in moves]
+    effects, names = (
+        replace(effects, moves=moves),
+        [result._record.data.columns[m.column] for m in moves],
+    )
     rows = _rows_at(result, rows, at, atexog)
     if at == "all":
         return MarginalEffects(result, names, at, method, effects.by_row(rows.whole()), None, ())
     width = len(result._outcomes) * len(effects.coefs) or 1
     weight = rows.sum(Block.total_weight)
     means, gradients = (total / weight for total in rows.sum(effects.of_columns, width))
-    if result._about.formula and any(
-        len(c) > 1 or ":" in t or "(" in t for t, c in result._about.terms.items()
+    if result._record.data.formula and any(
+        len(c) > 1 or ":" in t or "(" in t for t, c in result._record.data.terms.items()
     ):
         notes.append(
             'Each column moves alone, as in statsmodels. by="variable" moves all the columns of a '
@@ -82,12 +85,12 @@ def _moments(block: Block) -> Array:
 
 
 def _moves(
-    result: Results, moments: Array, relative: bool, dummy: bool, count: bool
+    result: Fitted, moments: Array, relative: bool, dummy: bool, count: bool
 ) -> tuple[Move, ...]:
     squares, not_binary, not_count = moments
     largest, moves = np.abs(np.atleast_2d(result._coefs)).max(axis=0), []
-    for column in result._about.kept:
-        if column == result._about.intercept:
+    for column in result._record.kept:
+        if column == result._record.data.intercept:
             continue
         if dummy and not not_binary[column]:
             moves.append(Move(column, None))
@@ -100,25 +103,26 @@ def _moves(
     return tuple(moves)
 
 
-def _rows_at(result: Results, rows: Rows, at: str, atexog: Any) -> Rows:
+def _rows_at(result: Fitted, rows: Rows, at: str, atexog: Any) -> Rows:
     """The rows over which effects are averaged: one, unless ``at`` is "overall" or "all"."""
-    columns = result._about.columns
+    columns = result._record.data.columns
     if isinstance(atexog, Mapping):
         fixed = {_position(key, columns): float(value) for key, value in atexog.items()}
         rows = rows.transformed(partial(_with_values, fixed))
     elif atexog is not None:
-        X = result._about.widened(np.atleast_2d(np.asarray(atexog, dtype=float)))
+        X = result._widened(np.atleast_2d(np.asarray(atexog, dtype=float)))
         if X.ndim != 2 or X.shape[1] != len(columns):
             raise ValueError(f"atexog must be a dict, or rows of all {len(columns)} columns.")
         rows = MemoryRows(Block(X, np.zeros(len(X))))
     if at in ("overall", "all"):
         return rows
+    width = len(columns)
     row = rows.sum(_totals) / rows.sum(Block.total_weight)
     if at == "median":
-        row[:-1] = [median_over(rows, partial(_column, j)) for j in range(len(columns))]
+        row[:width] = [median_over(rows, partial(_column, j)) for j in range(len(columns))]
     elif at == "zero":
-        row[:-1] = np.arange(len(columns)) == result._about.intercept
-    return MemoryRows(Block(row[None, :-1], np.zeros(1), offset=row[-1:]))
+        row[:width] = np.arange(len(columns)) == result._record.data.intercept
+    return MemoryRows(Block(row[None, :width], np.zeros(1), offset=row[width:, None]))
 
 
 def _position(key: Any, columns: tuple[str, ...]) -> int:
@@ -140,6 +144,6 @@ def _column(position: int, block: Block) -> Array:
 
 
 def _totals(block: Block) -> Array:
-    """Of each column, and last of the offset."""
+    """Of each column, and last of each offset."""
     weights = block.weigh(np.ones(len(block)))
-    return np.append(weights @ block.X, 0.0 if block.offset is None else weights @ block.offset)
+    return np.append(weights @ block.X, 0.0 if block.offset is None else block.offset @ weights)

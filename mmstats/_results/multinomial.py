@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from mmstats._inference.margins import Link
+from mmstats._inference.margins import Means
 from mmstats._linalg.matrix import dense
 from mmstats._linalg.rows import Block
+from mmstats._losses.links import LOGIT
 from mmstats._losses.multinomial import MultinomialLoss
 from mmstats._messages import choose, strict_keywords
-from mmstats._results.discrete import LogitResults
-from mmstats._results.fitted import lazy_on_dask, linear_predictor
+from mmstats._results.fitted import lazy_on_dask, linear_predictor, with_prediction_errors
 from mmstats._results.likelihood import DiscreteResults, ratios
 from mmstats._results.prediction import Prediction
 from mmstats._typing import Array
@@ -34,7 +34,7 @@ def _probabilities(has_predictor: Array, eta: Array) -> Array:
     return symmetric.probabilities(_all_predictors(has_predictor, eta))
 
 
-def _link(has_predictor: Array, eta: Array) -> tuple[Array, Array]:
+def _shares_and_rates(has_predictor: Array, eta: Array) -> tuple[Array, Array]:
     shares = _probabilities(has_predictor, eta)
     own = np.eye(has_predictor.size)[:, has_predictor, None]
     return shares, shares[:, None] * (own - shares[has_predictor])
@@ -45,15 +45,15 @@ class MultinomialResults(DiscreteResults):
 
     @property
     def _outcomes(self) -> tuple[Any, ...]:
-        return tuple(self._about.spec.classes or ())
+        return tuple(self._record.data.spec.classes or ())
 
     @property
     def _has_predictor(self) -> Array:
         return np.array([label in self._outputs for label in self._outcomes])
 
     @property
-    def _link(self) -> Link:
-        return partial(_link, self._has_predictor)
+    def _means(self) -> Means:
+        return partial(_shares_and_rates, self._has_predictor)
 
     @property
     def _class_probabilities(self) -> Callable[[Block], Array]:
@@ -66,30 +66,24 @@ class MultinomialResults(DiscreteResults):
         """A column of probabilities for every class; log odds with ``which="linear"``."""
         linear = choose("which", which, ("mean", "linear")) == "linear"
         link = partial(_all_predictors if linear else _probabilities, self._has_predictor)
-        if exog is None:
-            coefs = self._coefs
-            values = self._rows.per_row(lambda block: link(linear_predictor(coefs, block)))
-            return self._labelled(values, self._outcomes)
-        _, eta, index = self._predictors(exog)
-        return self._labelled(link(eta), self._outcomes, index)
+        return self._predicted(exog, link, self._outcomes)
 
+    @with_prediction_errors
     @strict_keywords
     def get_prediction(self, exog: Any = None) -> Prediction:
         """Each class's probability with its error, and an interval made on the logit scale."""
-        X, eta, index = self._predictors(exog)
+        X, eta, index, _ = self._predictors(exog)
         shares = _probabilities(self._has_predictor, eta).clip(1e-300, 1 - 1e-16)
-        errors, step = np.empty(shares.shape), max(2**20 // self._estimates.size, 1)
+        errors, step = np.empty(shares.shape), max(2**20 // self._record.estimates.size, 1)
         for at in range(0, len(index), step):
             part = slice(at, at + step)
-            rows, rates = dense(X[part])[:, self._about.kept], self._link(eta[:, part])[1]
+            rows, rates = dense(X[part])[:, self._record.kept], self._means(eta[:, part])[1]
             for code, rate in enumerate(rates):
                 gradients = (rate.T[:, :, None] * rows[:, None]).reshape(len(rows), -1)
                 errors[code, part] = np.sqrt(self._covariance_of(gradients, diagonal=True))
-        frames = {label: pd.DataFrame(index=index) for label in self._outcomes}
-        index = pd.concat(frames, names=[self._equation_name]).index
         linear, errors = logit(shares).ravel(), (errors / (shares * (1 - shares))).ravel()
-        link = LogitResults._mean, LogitResults._mean_rate
-        return Prediction(index, linear, errors, self._df_inference, *link)
+        index = self._stacked(index, self._outcomes)
+        return Prediction(index, linear, errors, self._df_inference, *LOGIT)
 
     @property
     def resid(self) -> Any:
@@ -121,5 +115,5 @@ class MultinomialResults(DiscreteResults):
 
     def _notes(self) -> list[str]:
         bases = (label for label in self._outcomes if label not in self._outputs)
-        response = self._about.response
+        response = self._record.data.response_name
         return [*(f"The base class is {response} = {base}." for base in bases), *super()._notes()]

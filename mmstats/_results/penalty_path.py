@@ -2,129 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from mmstats._inference.fit import Coordinates
-from mmstats._inference.penalized.selection import Folds, best_level, cross_validate, information
-from mmstats._inference.penalized.study import Study
-from mmstats._losses.l2e import L2ELoss
-from mmstats._messages import warn
-from mmstats._progress import progress_bar
-from mmstats._solvers.penalized.path import Trace
+from mmstats._messages import strict_keywords
+from mmstats._record.schema import Path
+from mmstats._report import plots
+from mmstats._report.terms import Selectors
 from mmstats._typing import Array
-from mmstats.errors import ConvergenceWarning, DataError, DegenerateFitWarning, SeparationWarning
-from mmstats.penalties._structured import AtMost
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_PATH_TOLERANCE = 1e-7
-
-
-@dataclass(frozen=True)
-class PathRecord:
-    """A row of ``params`` for each level. ``scores`` is None until they are asked for."""
-
-    penalty: str
-    level_name: str
-    levels: Array
-    params: Array
-    objectives: Array
-    optimality: Array
-    select: str
-    notes: tuple[str, ...]
-    scores: dict[str, Array] | None = None
-
-
-def stop_note(study: Study, trace: Trace, warned: bool) -> tuple[str, ...]:
-    """Why a trace ended early, if it did; an error if it has no fit at all."""
-    if trace.stopped is None:
-        return ()
-    name = "k" if isinstance(study.recipe.penalty, AtMost) else "alpha"
-    degenerate = isinstance(study.loss, L2ELoss)
-    cause = (
-        "tau starts to run away, as too many residuals can be zero together"
-        if degenerate
-        else "the fit nears saturation, and coefficients that the penalty does not hold back run "
-        "to infinity"
-    )
-    if not trace.solutions:
-        mend = "rlm() or quantreg() suit such data" if degenerate else "Penalize every column"
-        raise DataError(f"There is no finite fit: at {name} = {trace.stopped:.4g} {cause}. {mend}.")
-    message = f"The path stops at {name} = {trace.levels[-1]:.4g}: at {trace.stopped:.4g} {cause}."
-    return (
-        warn(message, DegenerateFitWarning if degenerate else SeparationWarning)
-        if warned
-        else message,
-    )
-
-
-def _unconverged_note(count: int, where: str) -> tuple[str, ...]:
-    message = f"{count} of the fits {where} did not converge. Raise maxiter or try another method."
-    return (warn(message, ConvergenceWarning),) if count else ()
-
-
-def follow_path(
-    study: Study,
-    coordinates: Coordinates,
-    levels: Array | int,
-    select: str,
-    progress: bool,
-    depth: float = 0.5,
-) -> tuple[PathRecord, Trace]:
-    """Fit at the given levels, or at so many from the one that zeroes everything.
-
-    Levels that were not given end where a fit passes through the share ``depth`` of the rows.
-    """
-    tracer, penalty = study.tracer, study.recipe.penalty
-    grid = tracer.grid(levels) if isinstance(levels, int) else levels
-    with progress_bar("Path", grid.size, progress) as bar:
-        trace = tracer.follow(
-            grid,
-            study.recipe.controls.tol or _PATH_TOLERANCE,
-            bar,
-            depth if isinstance(levels, int) else np.inf,
-        )
-    notes = stop_note(study, trace, not isinstance(levels, int))
-    if trace.stopped is None and trace.levels.size < grid.size:
-        notes += (
-            f"The path stops at alpha = {trace.levels[-1]:.4g}, where the fit passes through "
-            "half of the rows. alphas= can go lower.",
-        )
-    records = [solution.convergence for solution in trace.solutions]
-    thetas = np.array([study.reported(tracer.original(each.theta)) for each in trace.solutions])
-    record = PathRecord(
-        repr(penalty),
-        "k" if isinstance(penalty, AtMost) else "alpha",
-        trace.levels,
-        coordinates.params(thetas),
-        np.array([solution.value for solution in trace.solutions]),
-        np.array([each.optimality for each in records]),
-        select,
-        notes + _unconverged_note(sum(not each.converged for each in records), "on the path"),
-    )
-    return record, trace
-
-
-def score_path(record: PathRecord, study: Study, trace: Trace, folds: Folds) -> PathRecord:
-    scores: dict[str, Array] = {}
-    unfinished = 0
-    if record.select.startswith("cv"):
-        scores, unfinished = cross_validate(study, trace, folds)
-    notes = record.notes + _unconverged_note(unfinished, "in the folds")
-    if scores and trace.levels.size > 1 and not np.isfinite(scores["cv"][1:]).any():
-        message = (
-            "The folds have no finite fit beyond the strongest penalty, so cross-validation "
-            'cannot choose. Use select="ebic", more folds, or another penalty.'
-        )
-        notes += (warn(message, DegenerateFitWarning),)
-    return replace(record, scores=scores | information(study.tracer, trace), notes=notes)
 
 
 class PenaltyPath:
@@ -134,7 +25,7 @@ class PenaltyPath:
     """
 
     def __init__(
-        self, record: PathRecord, columns: pd.Index, score: Callable[[], PathRecord] | None = None
+        self, record: Path, columns: pd.Index, score: Callable[[], Path] | None = None
     ) -> None:
         self._record, self._columns, self._score = record, columns, score
 
@@ -195,12 +86,21 @@ class PenaltyPath:
     @property
     def alpha(self) -> float:
         """The strength that the scores choose."""
-        return self.alphas[best_level(self._scores(), self.select)].item()
+        return self.alphas[replace(self._record, scores=self._scores()).best].item()
 
-    def plot(self, **options: Any) -> Axes:
-        """Each coefficient against alpha. Takes ``ax``, ``terms``, ``drop`` and ``labels``."""
-        return import_module("mmstats._report.plots").path(self, **options)
+    @strict_keywords
+    def plot(
+        self,
+        *,
+        terms: Selectors | None = None,
+        drop: Selectors | None = None,
+        labels: Mapping[str, str] | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Each coefficient against alpha."""
+        return plots().path(self, terms, drop, labels, ax)
 
-    def plot_cv(self, **options: Any) -> Axes:
-        """The score against alpha, with the chosen one marked. Takes ``ax``."""
-        return import_module("mmstats._report.plots").cv(self, **options)
+    @strict_keywords
+    def plot_cv(self, *, ax: Axes | None = None) -> Axes:
+        """The score against alpha, with the chosen one marked."""
+        return plots().cv(self, ax)

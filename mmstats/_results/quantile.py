@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,20 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmstats._inference.bootstrap import Plan
-from mmstats._inference.covariance import Covariance
+from mmstats._estimators.least_squares import LeastSquares
+from mmstats._estimators.pipeline import estimate
+from mmstats._estimators.quantile import explained_share
+from mmstats._inference.covariance import Covariance, CovarianceOptions
 from mmstats._inference.distributions import chi2_tail
-from mmstats._inference.fit import Coordinates, Fit
-from mmstats._inference.mass_points import mass_points
-from mmstats._inference.quantile_covariance import for_wild_draws, near_covariance
+from mmstats._inference.quantile_covariance import joined, near_covariance
 from mmstats._inference.wald import HypothesisTest
-from mmstats._linalg.matrix import block_diagonal
 from mmstats._messages import listed, strict_keywords
+from mmstats._record.schema import Record
+from mmstats._report import plots
+from mmstats._report.terms import Selectors
 from mmstats._results import wald_tests
 from mmstats._results.base import Results
 from mmstats._results.fitted import lazy_on_dask
+from mmstats._results.least_squares import LeastSquaresResults
 from mmstats._results.residuals import ResidualResults
-from mmstats._solvers.solution import Convergence
 from mmstats._typing import Array
 
 
@@ -31,22 +33,10 @@ def _bounded_influence(z: Array) -> Array:
     return 1 / np.maximum(np.abs(z), 1.0)
 
 
-def _mass_of(result: Results, parts: Sequence[Results]) -> Covariance | None:
-    """A result that was saved without its rows cannot find it."""
-    if "_fit" not in vars(parts[0]):
-        return None
-    mask = mass_points([getattr(part, "_relaxed_fit", part._fit) for part in parts])
-    return mask and mask.mapped(result._coordinates.matrix)
-
-
 class CheckResults(ResidualResults):
     """What quantile and composite fits share."""
 
-    _saved = (*ResidualResults._saved, "prsquared", "smooth_bandwidth", "_mass")
-
-    @cached_property
-    def _mass(self) -> Covariance | None:
-        return _mass_of(self, [self])
+    _saved = (*ResidualResults._saved, "prsquared", "smooth_bandwidth")
 
     @property
     def _lr_covariance(self) -> Covariance:
@@ -56,28 +46,24 @@ class CheckResults(ResidualResults):
     @cached_property
     def prsquared(self) -> float:
         """Koenker and Machado's R¹: one less the check loss over that of a constant."""
-        fit = self._fit
-        return self.model._explained_share(fit)
+        return explained_share(self._fit)
 
     @cached_property
     def smooth_bandwidth(self) -> float | None:
         """The bandwidth of a smoothed fit, in the units of y; None for an exact one."""
-        return getattr(self._fit.objective.loss, "bandwidth", None)
+        return self._fit.objective.loss.width
 
     @property
     def _weight_function(self) -> Callable[[Array], Array]:
         return _bounded_influence
 
-    def _replicate(self, plan: Plan) -> tuple[Array, Array]:
-        fit = self._fit
-        if plan.scheme.method == "wild":
-            fit = for_wild_draws(fit, plan.scheme.groups)
-        return Results._replicate(self._replace(_fit=fit), plan)
-
     def _smoothing(self) -> list[tuple[str, object]]:
         if self.smooth_bandwidth is None:
             return []
-        return [("Smoothing", self._own["smooth"]), ("Bandwidth", f"{self.smooth_bandwidth:.4g}")]
+        return [
+            ("Smoothing", self._record.settings["smooth"]),
+            ("Bandwidth", f"{self.smooth_bandwidth:.4g}"),
+        ]
 
     def _statistics(self) -> list[tuple[str, object]]:
         fit = [
@@ -96,7 +82,7 @@ class QuantileResults(CheckResults):
     @property
     def q(self) -> float:
         """The quantile."""
-        return self._own["q"]
+        return self._record.settings["q"]
 
     @property
     def _informative_share(self) -> float:
@@ -105,7 +91,7 @@ class QuantileResults(CheckResults):
 
     @cached_property
     def _lr_covariance(self) -> Covariance:
-        if self._cov_options.kind != "nid" or self._draws is not None:
+        if self._record.errors.kind != "nid" or self._record.draws is not None:
             return super()._lr_covariance
         return near_covariance(self._fit, super()._lr_covariance)
 
@@ -126,16 +112,20 @@ class CompositeResults(CheckResults):
     @property
     def q(self) -> tuple[float, ...]:
         """The quantiles."""
-        return tuple(self._own["q"])
+        return tuple(self._record.settings["q"])
 
     @property
     def _outputs(self) -> tuple[Any, ...]:
         return self.q
 
     @property
+    def _n_more_constants(self) -> int:
+        return len(self.q) - 1
+
+    @property
     def _layout(self) -> Array:
-        count, kept = len(self.q), self._about.kept
-        slopes = kept != self._about.intercept
+        count, kept = len(self.q), self._record.kept
+        slopes = kept != self._record.data.intercept
         return np.where(slopes, count + np.cumsum(slopes) - 1, np.arange(count)[:, None])
 
     def _statistics(self) -> list[tuple[str, object]]:
@@ -150,98 +140,80 @@ class MultiQuantileResults(Results):
     """
 
     _equation_name = "q"
-    _saved = (*Results._saved, "_mass")
-    _parts: tuple[QuantileResults, ...]
-
-    def __init__(self, parts: Sequence[QuantileResults]) -> None:
-        first, records = parts[0], [part.convergence for part in parts]
-        levels = tuple(part.q for part in parts)
-        coordinates = Coordinates(
-            tuple(f"{q:g}:{name}" for q in levels for name in first._coordinates.names),
-            block_diagonal([part._coordinates.matrix for part in parts]),
-            np.concatenate([part._coordinates.shift for part in parts]),
-            np.concatenate([part._coordinates.noise + 0 * part._theta for part in parts]),
-        )
-        vars(self).update(
-            model=first.model,
-            objective=float(np.mean([part.objective for part in parts])),
-            convergence=Convergence(
-                records[0].method,
-                all(record.converged for record in records),
-                sum(record.iterations for record in records),
-                max(record.optimality for record in records),
-            ),
-            _parts=tuple(parts),
-            _about=replace(first._about, equations=levels),
-            _coordinates=coordinates,
-            _theta=np.concatenate([part._theta for part in parts]),
-            _cov_options=first._cov_options,
-            _fit_notes=tuple(dict.fromkeys(note for part in parts for note in part._fit_notes)),
-            _own={**first._own, "q": levels},
-            _draws=None,
-        )
 
     @cached_property
-    def _fit(self) -> Fit:
-        """The first level's: all share its rows."""
-        return self._parts[0]._fit
+    def _plain(self) -> tuple[QuantileResults, ...]:
+        """The result at each level, before any bootstrap."""
+        records, fit = self._record.levels, vars(self).get("_fit")
+        fits = [None] * len(records) if fit is None else fit.levels
+        pairs = zip(records, fits, strict=True)
+        return tuple(QuantileResults(self.model, *pair, self._link) for pair in pairs)
+
+    @property
+    def _levels(self) -> tuple[QuantileResults, ...]:
+        return tuple(map(self._level, range(len(self))))
+
+    def _level(self, at: int) -> QuantileResults:
+        level, draws, block = self._plain[at], self._record.draws, self._blocks()[at]
+        if draws is None:
+            return level
+        count, rows = len(level._record.curves), np.eye(len(self._record.names))[block]
+        curves = draws.curves and draws.curves[at * count : (at + 1) * count]
+        mask = draws.mask and draws.mask.mapped(rows)
+        draws = replace(draws, params=draws.params[:, block], curves=curves, mask=mask)
+        other = level._replace(replace(level._record, draws=draws))
+        if "_accelerations" in vars(self):
+            vars(other)["_accelerations"] = self._accelerations[block]
+        return other
 
     @cached_property
     def _model_covariance(self) -> Covariance:
-        fits = [part._fit for part in self._parts]
-        joint = self.model._joint_covariance(fits, self._cov_options)
+        if self._record.covariance is not None:
+            return self._record.covariance
+        options, plain = self._record.errors, self._plain
+        if self._record.data.shapes:
+            fits = [level._fit.linearized for level in plain]  # type: ignore[attr-defined]
+            return joined([level._model_covariance for level in plain], fits, options)
+        joint = self._fit.covariance(options)
         if joint.hessian is not None and not joint.notes:
-            for part, block in zip(self._parts, self._blocks(), strict=True):
+            for level, block in zip(plain, self._blocks(), strict=True):
                 own = Covariance(joint.matrix[block, block], joint.hessian[block, block])
-                vars(part).setdefault("_model_covariance", own)
+                vars(level).setdefault("_model_covariance", own)
         return joint
 
-    @cached_property
-    def _mass(self) -> Covariance | None:
-        return _mass_of(self, self._parts)
+    def _completed(self) -> Record:
+        record = super()._completed()  # The draws of all levels are saved once.
+        return replace(record, levels=tuple(replace(each, draws=None) for each in record.levels))
 
     def _blocks(self) -> list[slice]:
-        size = self._about.kept.size
-        return [slice(at * size, (at + 1) * size) for at in range(len(self._parts))]
+        size = self._record.kept.size
+        return [slice(at * size, (at + 1) * size) for at in range(len(self))]
 
     @property
     def q(self) -> tuple[float, ...]:
         """The quantiles."""
-        return self._about.equations
+        return self._record.equations
 
     def __getitem__(self, q: float) -> QuantileResults:
         near = [at for at, level in enumerate(self.q) if abs(level - q) < 1e-9]
         if not near:
             raise KeyError(f"{q!r} was not fitted; the quantiles are {listed(self.q, 20)}.")
-        part, draws = self._parts[near[0]], self._draws
-        if draws is None:
-            return part
-        return part._replace(_draws=replace(draws, params=draws.params[:, self._blocks()[near[0]]]))
+        return self._level(near[0])
 
     def __iter__(self) -> Iterator[QuantileResults]:
-        return (self[q] for q in self.q)
+        return iter(self._levels)
 
     def __len__(self) -> int:
-        return len(self._parts)
-
-    @property
-    def df_model(self) -> float:
-        """The number of slopes at each quantile."""
-        return self._parts[0].df_model
-
-    @property
-    def df_resid(self) -> float:
-        """The number of observations less the number of coefficients at each quantile."""
-        return self._parts[0].df_resid
+        return len(self._record.levels)
 
     @property
     def _informative_share(self) -> float:
-        return min(part._informative_share for part in self._parts)
+        return min(part._informative_share for part in self._plain)
 
     @property
     def prsquared(self) -> pd.Series:
         """Koenker and Machado's R¹ at each quantile."""
-        return pd.Series({part.q: part.prsquared for part in self._parts})
+        return pd.Series({part.q: part.prsquared for part in self._plain})
 
     @strict_keywords
     def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
@@ -249,20 +221,20 @@ class MultiQuantileResults(Results):
 
         ``terms`` names the terms or columns to test; by default all but the intercept.
         """
-        about, count = self._about, len(self._parts)
-        columns = np.flatnonzero(about.kept != about.intercept)
+        record, count = self._record, len(self)
+        columns = np.flatnonzero(record.kept != record.data.intercept)
         if terms is not None:
             found = wald_tests.term_columns(self, terms).values()
             columns = np.unique(np.concatenate([columns[:0], *found]))
         if count < 2 or columns.size == 0:
             raise ValueError("Testing equal slopes needs at least two quantiles and one slope.")
-        differences = np.kron(np.diff(np.eye(count), axis=0), np.eye(about.kept.size)[columns])
+        differences = np.kron(np.diff(np.eye(count), axis=0), np.eye(record.kept.size)[columns])
         chi2, df = wald_tests.joint(self, differences)
         denominator = self._df_inference
         if denominator in (None, self.df_resid):
             denominator = self.nobs * count - df
         null = (
-            f"the slopes of {listed(np.array(about.kept_columns, dtype=object)[columns])} are "
+            f"the slopes of {listed(np.array(record.kept_columns, dtype=object)[columns])} are "
             f"equal at q = {', '.join(f'{q:g}' for q in self.q)}"
         )
         pvalue, law = chi2_tail(chi2, df, denominator), f"F({df}, {denominator:.0f})"
@@ -276,32 +248,30 @@ class MultiQuantileResults(Results):
         With ``rearrange``, each row is sorted so that the quantiles never cross (Chernozhukov,
         Fernández-Val and Galichon, 2010).
         """
-        if not rearrange:
-            return super().predict(exog)
         ranks = np.argsort(np.argsort(self.q))
-        ordered = self._replace(_mean=lambda eta: np.sort(eta, axis=0)[ranks])
-        return Results.predict(ordered, exog)
+        mean = (lambda eta: np.sort(eta, axis=0)[ranks]) if rearrange else np.positive
+        return self._predicted(exog, mean, self.q)
 
-    def plot(self, terms: str | Sequence[str] | None = None, **options: Any) -> Any:
+    @strict_keywords
+    def plot(
+        self,
+        terms: Selectors | None = None,
+        *,
+        drop: Selectors | None = None,
+        labels: Mapping[str, str] | None = None,
+        alpha: float = 0.05,
+        ols: bool = True,
+        ax: Any = None,
+    ) -> Any:
         """Each coefficient across the quantiles, with its band and the least-squares line."""
-        return self._plot("quantiles", terms=terms, **options)
+        return plots().quantiles(
+            self, terms, drop, labels, alpha, self._mean_fit() if ols else None, ax
+        )
 
-    def _least_squares(self) -> Results:
-        _ = self._fit
-        return self.model._least_squares()
-
-    @property
-    def _lr_refusal(self) -> str:
-        return "it compares fits at one quantile. Take one from each, as in res[0.5]."
-
-    def _replicate(self, plan: Plan) -> tuple[Array, Array]:
-        # One seed gives every level the same resamples, and so their joint distribution.
-        params, lost = zip(*(part._replicate(plan) for part in self._parts), strict=True)
-        return np.hstack(params), np.hstack(lost)
-
-    @cached_property
-    def _accelerations(self) -> Array:
-        return np.concatenate([part._accelerations for part in self])
+    def _mean_fit(self) -> Results:
+        fit = estimate(LeastSquares(), self._fit.sample)
+        record = fit.record(CovarianceOptions("HC1", False), model="OLS", title="", arguments={})
+        return LeastSquaresResults(self.model, record, fit, self._link)
 
     @property
     def _corner(self) -> str:
@@ -309,9 +279,9 @@ class MultiQuantileResults(Results):
 
     def _statistics(self) -> list[tuple[str, object]]:
         shares = [
-            (f"Pseudo R-squared, q={part.q:g}", f"{part.prsquared:.4f}") for part in self._parts
+            (f"Pseudo R-squared, q={part.q:g}", f"{part.prsquared:.4f}") for part in self._plain
         ]
         return [
             *(shares if len(shares) <= 5 else [("Quantiles", len(shares))]),
-            *self._parts[0]._smoothing(),
+            *self._plain[0]._smoothing(),
         ]

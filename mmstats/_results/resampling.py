@@ -2,45 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mmstats._inference.bootstrap import Plan, checked_against
-from mmstats._inference.covariance import Covariance, few_clusters_note
+from mmstats._formula.groups import read_groups
+from mmstats._inference.bootstrap import Plan, Replicates, checked_against
+from mmstats._inference.covariance import few_clusters_note
 from mmstats._inference.schemes import METHODS, Scheme
 from mmstats._linalg.rows import needs_memory
-from mmstats._messages import choose, listed, warn, whole_number
+from mmstats._messages import choose, listed, quietly, warn, whole_number
+from mmstats._record.schema import Draws
 from mmstats._results.estimates import Estimates
-from mmstats._results.groups import read_groups
 from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
-
-
-@dataclass(frozen=True)
-class Draws:
-    """A row of params for each replicate: NaN where it failed or cannot identify one."""
-
-    params: Array
-    method: str
-    seed: int
-    n_groups: int
-    notes: tuple[str, ...]
-    groups: Any = field(default=None, repr=False)
-
-    @cached_property
-    def covariance(self) -> Covariance:
-        """In params, not theta. Each entry comes from the replicates that have both."""
-        known = ~np.isnan(self.params)
-        pairs = known.T.astype(float) @ known
-        means = np.where(known, self.params, 0.0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-        centred = np.where(known, self.params - means, 0.0)
-        matrix = centred.T @ centred / np.where(pairs > 1, pairs - 1, np.nan)
-        return Covariance(matrix, notes=self.notes)
 
 
 def read_plan(
@@ -54,14 +31,14 @@ def read_plan(
     progress: bool,
 ) -> Plan:
     """The plan of a bootstrap. A fit with clustered errors resamples its clusters by default."""
-    rows, options = result._fit.objective.design.rows, result._cov_options
+    rows, options = result._fit.objective.design.rows, result._record.errors
     method = choose("method", method, METHODS)
     if not rows.in_memory and method != "multiplier":
         raise needs_memory(f"The {method} bootstrap", 'Use method="multiplier".')
     rows.show_progress(progress)
     codes, counts = options.groups, options.n_groups
     if groups is not None:
-        codes, _, counts = read_groups(result.model.data, groups, "groups")
+        codes, _, counts = read_groups(result._record.data, groups, "groups")
     if len(codes) > 1:
         raise ValueError('The bootstrap resamples one way of clustering: pass groups="column".')
     length = 1
@@ -93,22 +70,18 @@ def failure_note(failed: int, reps: int) -> tuple[str, ...]:
 
 def _own_errors(result: Estimates, scheme: Scheme) -> Array | None:
     """The fit's analytic errors, in silence, if it has any that estimate what the scheme does."""
-    options = result._cov_options
+    options = result._record.errors
     alike = tuple(options.n_groups or (0,)) == (scheme.n_groups,)
-    if not (alike and result._fit.objective.design.rows.in_memory):
-        return None
-    if (options.kind == "HAC") != (scheme.method == "block"):
-        return None
-    with warnings.catch_warnings(action="ignore"), suppress(ValueError):
-        errors: Array = result._replace(_draws=None)._errors
-        return errors
+    alike = alike and (options.kind == "HAC") == (scheme.method == "block")
+    if alike and not result._is_shrunk and result._fit.objective.design.rows.in_memory:
+        with quietly(), suppress(ValueError):
+            return result._replace(replace(result._record, draws=None))._errors
     return None
 
 
-def record_draws(
-    plan: Plan, names: tuple[str, ...], params: Array, lost: Array, result: Estimates | None = None
-) -> Draws:
+def record_draws(result: Estimates, plan: Plan, replicates: Replicates) -> Draws:
     """The record of the replicates, with a note on each thing that went wrong among them."""
+    (params, lost, curves), names = replicates, result._record.names
     scheme, failed = plan.scheme, np.isnan(params).any(axis=1)
     unit = {"block": f"blocks of {scheme.block_length} rows"}.get(scheme.method, "rows")
     if scheme.n_groups:
@@ -128,7 +101,8 @@ def record_draws(
         )
         notes += (warn(message, InferenceWarning),)
     params = np.where(lost, np.nan, params)
-    if result is not None and plan.reps >= 10 and (own := _own_errors(result, scheme)) is not None:
-        params, doubts = checked_against(own, params, names, result._fit)
-        notes += tuple(warn(message, InferenceWarning) for message in doubts)
-    return Draws(params, scheme.method, plan.seed, scheme.n_groups, notes, scheme.groups)
+    if plan.reps >= 10 and (errors := _own_errors(result, scheme)) is not None:
+        params, doubts = checked_against(errors, params, names, result._fit)
+        notes += doubts
+    own = scheme.n_groups, notes, scheme.groups, curves, result._fit.mask()
+    return Draws(params, scheme.method, plan.seed, *own)

@@ -14,6 +14,7 @@ from mmstats._linalg.order import NORMAL_MAD
 from mmstats._linalg.rows import Block, needs_memory
 from mmstats._linalg.selection import median_over
 from mmstats._messages import strict_keywords
+from mmstats._report import plots
 from mmstats._results.base import Results
 from mmstats._results.fitted import linear_predictor
 from mmstats._typing import Array
@@ -100,7 +101,7 @@ class ResidualResults(Results):
             raise needs_memory("A plot of every row", "outliers() gathers the flagged rows alone.")
         rows, residuals, standardized = self._rows, self._residuals, self._standardized
         # Powers and products of a variable lie on a curve, which would look like leverage.
-        primary = np.array(self._about.spec.primary_columns(rows.n_columns), dtype=np.intp)
+        primary = np.array(self._record.data.spec.primary_columns(rows.n_columns), dtype=np.intp)
         distance = robust_distance(rows.sample(max(10_000, 10 * primary.size)).X[:, primary])
 
         def flagged(block: Block) -> Array:
@@ -124,15 +125,17 @@ class ResidualResults(Results):
                 "distance": distances,
                 "kind": np.where(distances > distance.cutoff, "leverage", "vertical"),
             },
-            index=self.model.data.index[positions.astype(np.intp)],
+            index=self._record.data.index[positions.astype(np.intp)],
         )
         frame.attrs["cutoff"] = distance.cutoff
         return frame
 
-    def plot_weights(self, **options: Any) -> Axes:
-        """Each row's robustness weight. Takes ``ax``."""
-        return self._plot("weights", **options)
+    @strict_keywords
+    def plot_weights(self, *, threshold: float = 3.0, ax: Axes | None = None) -> Axes:
+        """Each row's robustness weight, with those beyond ``threshold`` robust scales named."""
+        return plots().weights(self, threshold, ax)
 
-    def plot_diagnostics(self, **options: Any) -> Axes:
-        """Standardized residuals against robust distances. Takes ``ax``."""
-        return self._plot("diagnostics", **options)
+    @strict_keywords
+    def plot_diagnostics(self, *, threshold: float = 3.0, ax: Axes | None = None) -> Axes:
+        """Standardized residuals against robust distances."""
+        return plots().diagnostics(self, threshold, ax)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -26,9 +26,7 @@ class RLMResults(ResidualResults):
 
     @property
     def _m_loss(self) -> MLoss:
-        loss = self._fit.objective.loss
-        assert isinstance(loss, MLoss)
-        return loss
+        return cast(MLoss, self._fit.objective.loss)
 
     @cached_property
     def scale(self) -> float:
@@ -55,7 +53,10 @@ class RLMResults(ResidualResults):
     def _statistics(self) -> list[tuple[str, object]]:
         return [
             ("Norm", self._norm_name),
-            ("Start", "S-estimate" if self._own.get("start") == "robust" else "least squares"),
+            (
+                "Start",
+                "S-estimate" if self._record.settings.get("start") == "robust" else "least squares",
+            ),
             ("Scale", f"{self.scale:.5g}"),
             ("Outliers (> 3 scales)", self._n_outliers),
         ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,9 @@ from mmstats._inference.margins import Effects
 from mmstats._linalg.order import median
 from mmstats._linalg.rows import Block
 from mmstats._messages import did_you_mean, listed, warn
+from mmstats._results.fitted import Fitted
 from mmstats._typing import Array, Matrix
 from mmstats.errors import InferenceWarning
-
-if TYPE_CHECKING:
-    from mmstats._results.about import About
-    from mmstats._results.base import Results
 
 _CHUNK = 1 << 15
 _MOST_LEVELS = 1000
@@ -41,16 +38,16 @@ class _Comparison(NamedTuple):
 
 
 def variable_effects(
-    result: Results, effects: Effects, block: Block, at: str, method: str, atexog: Any
+    result: Fitted, effects: Effects, block: Block, at: str, method: str, atexog: Any
 ) -> tuple[list[str], Array, Array, list[str]]:
     """The labels, mean effects, their gradients, and notes."""
-    spec = result._about.spec
+    spec = result._record.data.spec
     if not isinstance(spec, FormulaSpec):
         raise ValueError('by="variable" needs a model made from a formula.')
     for term in spec.formula.predictors.values():
         if is_lag(term) and spec.fitted.depends(spec.scope, term):
             raise refusal(term)
-    frame, levels, skipped, notes = _classified(spec, result.model.data.variables())
+    frame, levels, skipped, notes = _classified(spec, result._record.data.variables())
     observed = frame
     if at != "overall":
         centre = median if at == "median" else lambda x, w: np.average(x, weights=w)
@@ -59,7 +56,7 @@ def variable_effects(
     frame = frame.assign(**_fixed_values(atexog, frame))
     labels, means, gradients = [], [], []
     for each in _comparisons(observed, frame, levels, skipped, method.endswith("ex")):
-        pairs = _designs(result._about, frame, block, each)
+        pairs = _designs(result, frame, block, each)
         if at != "overall":
             pairs = iter([_averaged(pairs, each.factor[0])])
         total, gradient = map(sum, zip(*(effects.between(*pair) for pair in pairs), strict=True))
@@ -169,14 +166,16 @@ def _comparisons(
 
 
 def _designs(
-    about: About, frame: pd.DataFrame, block: Block, comparison: _Comparison
+    result: Fitted, frame: pd.DataFrame, block: Block, comparison: _Comparison
 ) -> Iterator[tuple[Block, Matrix]]:
     """In chunks: the rows at the low value, weighted by the factor, and the high design."""
     name, sides = comparison.variable, (comparison.low, comparison.high)
     for start in range(0, len(frame), _CHUNK):
         rows = slice(start, start + _CHUNK)
         low, high = (
-            about.identified(about.spec.build(frame.iloc[rows].assign(**{name: moved})).X)
+            result._identified(
+                result._record.data.spec.build(frame.iloc[rows].assign(**{name: moved})).X
+            )
             for moved in (value[rows] if np.ndim(value) else value for value in sides)
         )
         part = block.take(rows)

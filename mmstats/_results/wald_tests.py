@@ -18,7 +18,7 @@ from mmstats._typing import Array
 
 
 def _equalities(result: Estimates, given: Any) -> Restrictions:
-    read = restrictions(given, result._coordinates.names)
+    read = restrictions(given, result._record.names)
     if set(read.senses) != {"="}:
         raise ValueError("A test takes equalities. For inequalities, use fit_constrained().")
     return read
@@ -30,11 +30,11 @@ def _denominator(result: Estimates, use_t: bool | None) -> float | None:
 
 def joint(result: Estimates, matrix: Array, values: Array | float = 0.0) -> tuple[float, int]:
     """The Wald chi-squared of ``matrix @ params = values``, and its degrees of freedom."""
-    if constraints := getattr(result, "_constraints", None):
+    if constraints := result._record.constraints:
         matrix, values = open_to_test(constraints.plane, matrix, values)
     if not len(matrix):
         return np.nan, 0
-    effect = matrix @ result._estimates - values
+    effect = matrix @ result._record.estimates - values
     return wald_statistic(effect, result._covariance_of(matrix), independent_rows(matrix))
 
 
@@ -42,11 +42,11 @@ def t_test(result: Estimates, given: Any, use_t: bool | None) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
     read, df = _equalities(result, given), _denominator(result, use_t)
-    effect = read.matrix @ result._estimates
+    effect = read.matrix @ result._record.estimates
     errors = np.sqrt(result._covariance_of(read.matrix, diagonal=True))
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = (effect - read.values) / errors
-    if constraints := getattr(result, "_constraints", None):
+    if constraints := result._record.constraints:
         statistic[constraints.fixes(read.matrix)] = np.nan
     if df is None:
         test = ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
@@ -71,23 +71,23 @@ def wald_test(result: Estimates, given: Any, use_f: bool | None, scalar: bool) -
 
 def term_columns(result: Estimates, terms: str | Sequence[str] | None = None) -> dict[str, Array]:
     """Each formula term's positions among the kept columns. ``terms`` may name columns too."""
-    about = result._about
-    known = dict(about.terms)
+    record = result._record
+    known = dict(record.data.terms)
     if terms is not None:
-        known = {name: (at,) for at, name in enumerate(about.columns)} | known
+        known = {name: (at,) for at, name in enumerate(record.data.columns)} | known
         terms = [terms] if isinstance(terms, str) else list(terms)
         for term in terms:
             if term not in known:
                 raise ValueError(f"{term!r} is not a term of the model.{did_you_mean(term, known)}")
         known = {term: known[term] for term in terms}
-    found = {term: np.flatnonzero(np.isin(about.kept, at)) for term, at in known.items()}
+    found = {term: np.flatnonzero(np.isin(record.kept, at)) for term, at in known.items()}
     return {term: columns for term, columns in found.items() if columns.size}
 
 
 def wald_test_terms(result: Estimates, layout: Array, skip_single: bool) -> Any:
     from statsmodels.stats.contrast import WaldTestResults
 
-    identity, denominator = np.eye(len(result._coordinates.names)), result._df_inference
+    identity, denominator = np.eye(len(result._record.names)), result._df_inference
     rows, known = {}, result._errors >= 0
     for term, columns in term_columns(result).items():
         if columns.size > 1 or not skip_single:

@@ -10,8 +10,6 @@ from typing import TypeVar
 import numpy as np
 
 from mmstats._linalg.matrix import stack_rows
-from mmstats._losses.check import Check
-from mmstats._losses.gehan import Gehan
 from mmstats._solvers.gehan import PairTerms
 from mmstats._solvers.linear.check_terms import CheckTerms
 from mmstats._solvers.linear.exact import Foldable, band_size, finish_exactly
@@ -91,10 +89,9 @@ def _minimize_piecewise(
 ) -> Solution:
     """A smoothed fit, then the exact finish with each constraint as a steep extra row."""
     loss, terms = objective.loss, _terms(objective)
-    assert isinstance(loss, Check | Gehan)
     count = band_size(terms.n_terms, objective.size)
-    if isinstance(loss, Gehan):
-        count, widths = terms.n_terms // 16, [loss.spread * 0.3 / 5**k for k in range(7)]
+    if not loss.separable:
+        count, widths = terms.n_terms // 16, [loss.unit(start[:0]) * 0.3 / 5**k for k in range(7)]
     else:
         widths = [near_bandwidth(objective, start, 3 * count, terms.n_terms)]
     pilot = Controls("newton", tol=1e-6, maxiter=30)
@@ -113,7 +110,7 @@ def _minimize_piecewise(
 
 
 def _terms(objective: Objective) -> Foldable:
-    if isinstance(objective.loss, Gehan):
+    if not objective.loss.separable:
         return PairTerms(objective, 16 * (1500 + 100 * objective.size))
     return CheckTerms(objective)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -25,8 +26,7 @@ _MAXITER = 60
 
 def has_few_curved_rows(objective: Objective) -> bool:
     """Whether the loss is linear away from one corner, on data large enough for that to pay."""
-    loss, design = objective.loss, objective.design
-    assert isinstance(loss, SmoothedCheck)
+    loss, design = cast(SmoothedCheck, objective.loss), objective.design
     large = design.rows.in_memory and design.n_rows * design.n_columns >= _FEWEST_CELLS
     return large and loss.n_levels == 1 and loss.kernel in ("uniform", "moreau")
 
@@ -51,8 +51,7 @@ def minimize_at_corner(objective: Objective, start: Array, tol: float) -> Soluti
 
 def _near_rows(objective: Objective, theta: Array) -> Objective | None:
     """The objective as long as no far row comes near the corner, up to a constant."""
-    loss, design = objective.loss, objective.design
-    assert isinstance(loss, SmoothedCheck)
+    loss, design = cast(SmoothedCheck, objective.loss), objective.design
     block = design.rows.whole()
     eta, aux = objective.predictor(block, theta)
     distances = np.abs(block.y - eta)

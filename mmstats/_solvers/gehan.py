@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -126,8 +127,7 @@ def minimize_gehan(objective: Objective, start: Array, controls: Controls) -> So
     the smoothed fit's own duals close the gap.
     """
     objective = _distinct_rows(objective)
-    loss, tol = objective.loss, controls.tol or GAP_TOLERANCE
-    assert isinstance(loss, Gehan)
+    loss, tol = cast(Gehan, objective.loss), controls.tol or GAP_TOLERANCE
     count = 1500 + 100 * objective.size
     terms = PairTerms(objective, _WIDENINGS * count)
     method = "newton" if controls.method == "auto" else controls.method

@@ -8,6 +8,7 @@ import numpy as np
 
 from mmstats._linalg.matrix import inverse_root, times
 from mmstats._losses.base import NO_AUX
+from mmstats._losses.held import Held
 from mmstats._solvers.index_curvature import minimize_by_index
 from mmstats._solvers.mm import descend
 from mmstats._solvers.objective import Objective
@@ -41,6 +42,8 @@ class Separated(Solution):
 def maximize_likelihood(objective: Objective, start: Array, controls: Controls) -> Solution:
     """Minimize the mean negative log-likelihood, or find that the data are `Separated`."""
     solution, limit = _first_attempt(objective, start, controls), controls.maxiter
+    if objective.loss.n_aux:
+        return _with_aux(objective, solution, controls)
     if solution.convergence.converged and _is_surely_finite(objective, solution):
         return solution
     probed, direction = _follow_newton(objective, solution, controls.tol or TOLERANCE)
@@ -50,6 +53,24 @@ def maximize_likelihood(objective: Objective, start: Array, controls: Controls) 
         return solution
     record = replace(solution.convergence, converged=False)
     return Separated(solution.theta, solution.value, record, direction=direction)
+
+
+def _with_aux(objective: Objective, solution: Solution, controls: Controls) -> Solution:
+    """Separation is a matter of the coefficients, so it is sought with the rest held."""
+    (coefs, aux), tilt = objective.split(solution.theta), objective.tilt
+    held = Objective(
+        objective.design, Held(objective.loss, aux), tilt if tilt is None else tilt[: coefs.size]
+    )
+    found = maximize_likelihood(held, coefs, Controls(tol=controls.tol, maxiter=controls.maxiter))
+    if isinstance(found, Separated):
+        direction = np.append(found.direction, 0 * aux)
+        return replace(found, theta=np.append(found.theta, aux), direction=direction)
+    if solution.convergence.converged or controls.maxiter is not None:
+        return solution
+    later = minimize_smooth(
+        objective, np.append(found.theta, aux), Controls("newton", tol=controls.tol)
+    )
+    return joined(solution, later, solution.convergence.method)
 
 
 def _first_attempt(objective: Objective, start: Array, controls: Controls) -> Solution:
@@ -117,8 +138,9 @@ def _follow_newton(
 ) -> tuple[Solution, Array | None]:
     """Take Newton steps until they die out, or go on moving some rows for no gain.
 
-    A step that moves no predictor by as much as one proves that a finite minimum exists: it turns
-    the rows' slopes into a feasible dual point. Under separation no step is ever that short.
+    A step that moves no predictor by as much as its slope over its curvature proves that a finite
+    minimum exists: it turns the rows' slopes into a feasible dual point. Under separation no step
+    is ever that short.
     """
     method, direction = solution.convergence.method, None
     root = inverse_root(_curvature_bound(objective))
@@ -134,7 +156,7 @@ def _follow_newton(
         inverse = (axes[:, curved] / shares[curved]) @ axes[:, curved].T
         step = -inverse @ point.gradient
         gain = -size * point.gradient @ step
-        finite = _largest_move(objective, step) < 0.25
+        finite = _largest_move(objective, step) * objective.loss.tail_rate < 0.25
         if finite and curved.all() and objective.optimality(point) <= tol and gain < _NO_GAIN:
             break
         if gain < _NO_GAIN and not (finite and curved.all()):

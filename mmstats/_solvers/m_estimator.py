@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from mmstats._linalg.order import robust_scale
-from mmstats._losses.norms import Power
 from mmstats._losses.robust import MLoss
 from mmstats._solvers.objective import Objective
 from mmstats._solvers.smooth import (
@@ -28,14 +28,12 @@ _CHEAP_REWEIGHTING = 2e7
 
 
 def at_scale(objective: Objective, scale: float) -> Objective:
-    assert isinstance(objective.loss, MLoss)
-    return objective.with_loss(MLoss(objective.loss.norm, scale))
+    return objective.with_loss(objective.loss.with_width(scale))
 
 
 def minimize_at_scale(objective: Objective, start: Array, controls: Controls) -> Solution:
     """Minimize the mean of ρ(r/s) at the loss's own s."""
-    assert isinstance(objective.loss, MLoss)
-    if controls.method == "auto" and isinstance(objective.loss.norm, Power):
+    if controls.method == "auto" and not cast(MLoss, objective.loss).norm.bounded:
         # Its curvature is unbounded, and Newton's steps overshoot where it is large.
         controls = replace(controls, method="irls", acceleration="quasi-newton")
     return minimize_in_basin(objective, start, controls)
@@ -53,8 +51,7 @@ def minimize_with_scale(
     An iteration is an update of the scale. The certificate is the larger of the gradient's and the
     relative error in s. A scale that falls to ``floor`` has collapsed, and ends the search.
     """
-    assert isinstance(objective.loss, MLoss)
-    theta, scale, tol = start, objective.loss.scale, controls.tol or TOLERANCE
+    theta, scale, tol = start, cast(MLoss, objective.loss).scale, controls.tol or TOLERANCE
     limit = _MOST_UPDATES if controls.maxiter is None else controls.maxiter
     # The path decides among local minima, so it begins as the classical one: a step, a scale.
     stepping = not objective.loss.convex

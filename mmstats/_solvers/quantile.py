@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import reduce
+from typing import cast
 
 import numpy as np
 
@@ -41,8 +42,7 @@ SMOOTHED_TOLERANCE = 1e-7
 
 
 def _check(objective: Objective) -> Check:
-    assert isinstance(objective.loss, Check)
-    return objective.loss
+    return cast(Check, objective.loss)
 
 
 def _sample_residuals(objective: Objective, theta: Array) -> Array:
@@ -102,8 +102,7 @@ def residual_scale(design: Design, fitted: bool = True) -> float:
 
 def minimize_smoothed(objective: Objective, start: Array, controls: Controls) -> Solution:
     """Minimize a smoothed check loss, by way of wider ones if few residuals are within its own."""
-    loss = objective.loss
-    assert isinstance(loss, SmoothedCheck)
+    loss = cast(SmoothedCheck, objective.loss)
     n_terms = objective.design.n_rows * loss.n_levels
     tol = controls.tol or SMOOTHED_TOLERANCE
     controls, solutions = replace(controls, tol=tol), []

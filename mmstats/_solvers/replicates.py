@@ -8,7 +8,6 @@ import numpy as np
 
 from mmstats._linalg.matrix import gram
 from mmstats._losses.base import NO_AUX
-from mmstats._losses.check import Check
 from mmstats._solvers.linear.check_terms import CheckTerms
 from mmstats._solvers.linear.exact import GAP_TOLERANCE, MOST_TOGETHER, finish_exactly
 from mmstats._solvers.objective import Objective
@@ -129,8 +128,7 @@ class CheckReplicator(Replicator):
         self, objective: Objective, theta: Array, solve: Callable[[Objective, Array], Solution]
     ) -> None:
         super().__init__(objective, theta, solve)
-        assert isinstance(objective.loss, Check)
-        n_terms, size = objective.design.n_rows * objective.loss.n_levels, objective.size
+        n_terms, size = objective.design.n_rows * (objective.loss.n_aux + 1), objective.size
         self._count = int(0.5 * np.sqrt(n_terms * size)) + 4 * size
         self._smoothed = None
         if n_terms > 4 * self._count:
@@ -164,6 +162,6 @@ def replicator(
     loss = objective.loss
     if objective.size and loss.separable and loss.smooth:
         return SmoothReplicator(objective, theta, solve)
-    if objective.size and isinstance(loss, Check):
+    if objective.size and loss.separable and loss.cornered:
         return CheckReplicator(objective, theta, solve)
     return Replicator(objective, theta, solve)

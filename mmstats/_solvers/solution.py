@@ -41,3 +41,8 @@ class Solution:
     value: float
     convergence: Convergence
     unique: bool = True
+
+
+def lowest(*solutions: Solution) -> Solution:
+    """The lowest of those that converged, if any did."""
+    return min(solutions, key=lambda each: (not each.convergence.converged, each.value))

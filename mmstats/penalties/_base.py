@@ -83,6 +83,11 @@ def as_penalty(penalty: object) -> Penalty:
     return _BY_NAME[choose("penalty", penalty, sorted(_BY_NAME))]()
 
 
+def named(name: str, settings: dict[str, Any]) -> Penalty:
+    """A saved penalty. Its settings are checked as a user's are."""
+    return _BY_NAME[choose("penalty", name, sorted(_BY_NAME))](**settings)
+
+
 def number(
     name: str, value: object, low: float, high: float = math.inf, *, above: bool = False
 ) -> float:

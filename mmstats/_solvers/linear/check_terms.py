@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -31,9 +31,8 @@ class CheckTerms:
     """A `Foldable` for objectives with a `Check` loss."""
 
     def __init__(self, objective: Objective) -> None:
-        assert isinstance(objective.loss, Check)
-        self._objective, self._loss, self._tilt = objective, objective.loss, objective.tilt
-        self._design = objective.design
+        self._objective, self._loss = objective, cast(Check, objective.loss)
+        self._design, self._tilt = objective.design, objective.tilt
         self.n_terms = self._design.n_rows * self._loss.n_levels
         self.root = objective.whitener()
         self._sample = self._design.rows.sample(pilot_size(objective))
@@ -77,8 +76,7 @@ class CheckTerms:
 
 
 def _residuals(predictor: Predictor, block: Block, thetas: Array) -> Iterator[tuple[Array, Array]]:
-    assert isinstance(predictor.loss, Check)
-    return predictor.loss.residuals(block.y, *predictor(block, thetas))
+    return cast(Check, predictor.loss).residuals(block.y, *predictor(block, thetas))
 
 
 def _distances(
@@ -103,8 +101,7 @@ def _gather(
     root: Array | None,
     block: Block,
 ) -> tuple[list[_Kept], Array]:
-    assert isinstance(predictor.loss, Check)
-    contrasts = predictor.loss.contrasts
+    contrasts = cast(Check, predictor.loss).contrasts
     others = [_residuals(predictor, block, suspect) for suspect in suspects]
     pieces, pooled, sums = [], np.zeros((1, 1)), []
     for k, (q, resid, distance) in enumerate(_distances(predictor, block, centres, root)):

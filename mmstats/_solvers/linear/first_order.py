@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from mmstats._linalg.matrix import gram
@@ -17,8 +19,7 @@ class StackedTerms:
     """The K·n terms of a check loss as vectors, and their rows as products with X."""
 
     def __init__(self, objective: Objective, centre: Array) -> None:
-        assert isinstance(objective.loss, Check)
-        block, loss = objective.design.rows.whole(), objective.loss
+        block, loss = objective.design.rows.whole(), cast(Check, objective.loss)
         self._X, self._contrasts, self._split = block.X, loss.contrasts, objective.split
         self._shape = (loss.n_levels, len(block))
         self.levels = np.repeat(loss.levels, len(block))

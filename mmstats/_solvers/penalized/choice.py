@@ -8,8 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from mmstats._losses.base import Loss
-from mmstats._messages import choose
 from mmstats._solvers.penalized.admm import AdmmSolver
 from mmstats._solvers.penalized.bounded import BoundedSolver
 from mmstats._solvers.penalized.coordinate import CoordinateSolver
@@ -23,7 +21,7 @@ from mmstats._solvers.polyhedron import Polyhedron
 from mmstats._solvers.smooth import Controls
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
-from mmstats.penalties import L0, Fused, Nuclear, Penalty, Rank, Sparse
+from mmstats.penalties import Nuclear, Penalty, Rank
 from mmstats.penalties._base import Separable
 
 _SMOOTH: dict[str, Callable[[Problem, Separable, Controls], Solver]] = {
@@ -34,23 +32,6 @@ _SMOOTH: dict[str, Callable[[Problem, Separable, Controls], Solver]] = {
 }
 # With more terms than this, a smoothed fit is a cheaper start than pivoting from nothing.
 _MOST_UNGUIDED_TERMS = 20_000
-
-
-def check_method(method: str, loss: Loss, penalty: Penalty, dependent_rows: bool = False) -> str:
-    """The method that the user spelt, if it serves this loss and penalty."""
-    methods: tuple[str, ...] = (*_SMOOTH, *(() if loss.smooth else ("ip",)))
-    what = f"the {penalty.name} penalty"
-    if isinstance(penalty, L0 | Sparse):
-        methods = ("auto", "swap", "pd")
-    elif isinstance(penalty, Nuclear):
-        methods = ("auto", "admm", "sylvester", "mm", "pd")
-    elif isinstance(penalty, Rank):
-        methods = ("auto", "mm", "sylvester", "pd")
-    elif isinstance(penalty, Fused) and dependent_rows:
-        methods, what = ("auto", "ip"), "a fused penalty with dependent rows or sparse data"
-    elif isinstance(penalty, Fused):
-        methods = (*_SMOOTH, "ip")
-    return choose(f"method, for {what} on this model,", method, methods)
 
 
 def separable_solver(

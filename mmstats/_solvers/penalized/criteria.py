@@ -8,24 +8,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from mmstats._losses.base import Loss
-from mmstats._losses.l2e import L2ELoss
-from mmstats._losses.robust import MLoss
-from mmstats._losses.squared import Squared
 from mmstats._typing import Array
 
 CRITERIA = ("aic", "bic", "ebic")
-# On normal errors a needless column lowers 2n·log(1/|L2E loss|) by this much on average.
-_L2E_OPTIMISM = 8 / (3 * math.sqrt(3))
-
-
-def _misfit(loss: Loss, values: Array, nobs: float) -> Array:
-    """Twice minus a log-likelihood, or what stands for it, but for a constant."""
-    if loss.likelihood or isinstance(loss, MLoss):
-        return 2 * nobs * values
-    if isinstance(loss, L2ELoss):
-        return -2 * nobs * np.log(np.maximum(-values, 1e-300)) / _L2E_OPTIMISM
-    # The scale is profiled out: of a normal law, or of a Laplace one (Machado, 1993).
-    return (1 if isinstance(loss, Squared) else 2) * nobs * np.log(np.maximum(values, 1e-300))
 
 
 def criteria(loss: Loss, values: Array, sizes: Array, nobs: float, most: float) -> dict[str, Array]:
@@ -34,7 +19,7 @@ def criteria(loss: Loss, values: Array, sizes: Array, nobs: float, most: float) 
     When the columns could fit every row, a fit that uses more than half of the rows' degrees of
     freedom scores infinity: there the criteria fall without bound and mean nothing.
     """
-    misfit = _misfit(loss, values, nobs)
+    misfit = loss.misfit(values, nobs)
     room = nobs * max(loss.n_outputs - 1, 1)
     if most > 0.9 * room:
         misfit = np.where((sizes > room / 2) & (sizes > sizes.min()), np.inf, misfit)

@@ -8,16 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from mmstats._linalg.rows import Block
-from mmstats._losses.check import Check
-from mmstats._losses.gehan import Gehan
 from mmstats._losses.l2e import DEGENERATE_SHARE
-from mmstats._losses.poisson import PoissonLoss
 from mmstats._solvers.l2e import highest_log_tau
 from mmstats._solvers.penalized.problem import Problem, never
 from mmstats._typing import Array
 
-# The share of the null deviance explained. A partial likelihood nears its own limit far later.
-_SATURATED, _SATURATED_HAZARDS = 0.99, 0.8
 _FEW_COLUMNS = 30
 
 
@@ -35,13 +30,11 @@ def precision_guard(problem: Problem, log_tau: float) -> Callable[[Array, float]
 
 def saturation_guard(problem: Problem, null_value: float) -> Callable[[Array, float], bool]:
     """For classes and hazards, which are saturated only by infinite coefficients."""
-    saturated = getattr(problem.loss, "saturated", None)
-    if saturated is None or isinstance(problem.loss, PoissonLoss):
+    if (share := problem.loss.saturation) is None:
         return never
     if problem.loss.separable and problem.rows.sum(lambda block: np.count_nonzero(block.y % 1)):
         return never
-    lowest = problem.rows.sum(saturated) / problem.objective.design.total_weight
-    share = _SATURATED if problem.loss.separable else _SATURATED_HAZARDS
+    lowest = problem.rows.sum(problem.loss.saturated) / problem.objective.design.total_weight
     floor = lowest + (1 - share) * (null_value - lowest)
     return lambda theta, value: value < floor
 
@@ -78,7 +71,7 @@ def interpolates(problem: Problem, theta: Array, share: float) -> bool:
 
     Weaker penalties than this are seldom of use, and are by far the slowest to solve.
     """
-    if not (isinstance(problem.loss, Check | Gehan) and problem.rows.in_memory):
+    if not (problem.loss.cornered and problem.rows.in_memory):
         return False
     block = problem.rows.whole()
     rows = np.count_nonzero(block.extra.get("status", np.ones(len(block))))

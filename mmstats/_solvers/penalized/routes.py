@@ -9,8 +9,6 @@ from functools import partial
 import numpy as np
 
 from mmstats._linalg.matrix import is_sparse
-from mmstats._losses.check import Check
-from mmstats._losses.l2e import L2ELoss
 from mmstats._solvers.penalized.choice import separable_solver, spectral_solver
 from mmstats._solvers.penalized.columns import Scaling, change_basis, principal_axes
 from mmstats._solvers.penalized.differences import (
@@ -69,10 +67,10 @@ class Route:
 
     def grid(self, top: float, count: int) -> Array:
         # A check loss bounds the top, so that its useful alphas span less, and the rest are slow.
-        rows_needed = 10 if isinstance(self.problem.loss, Check) else 1
+        rows_needed = 10 if self.problem.loss.cornered and self.problem.loss.separable else 1
         wide = self.problem.rows.n_rows < rows_needed * self.scaling.penalized.size
         depth = np.linspace(0, 1, count)
-        if isinstance(self.problem.loss, L2ELoss):
+        if self.problem.loss.degenerate_share:
             # The loss's curvature grows as τ³ when columns enter, so most enter just under the top.
             depth **= 2
         return top * (1e-2 if wide else 1e-4) ** depth

@@ -7,9 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mmstats._losses.check import Check
-from mmstats._losses.gehan import Gehan
-from mmstats._losses.l2e import L2ELoss
 from mmstats._solvers.l2e import with_precision
 from mmstats._solvers.penalized.choice import separable_solver
 from mmstats._solvers.penalized.guards import precision_guard, saturation_guard
@@ -33,7 +30,7 @@ class Setting:
 
     def __init__(self, problem: Problem, unbounded: bool) -> None:
         self.problem = problem
-        if isinstance(problem.loss, L2ELoss):
+        if problem.loss.degenerate_share:
             self.problem = replace(problem, runs_away=precision_guard(problem, self.anchor[-1]))
         elif unbounded and problem.loss.likelihood:
             self.problem = replace(problem, runs_away=saturation_guard(problem, self.null.value))
@@ -44,7 +41,7 @@ class Setting:
         return restart(self.problem, block.extra.get("clean", np.ones(len(block), dtype=bool)))
 
     def _completed(self, coefs: Array) -> Array:
-        if isinstance(self.problem.loss, L2ELoss):
+        if self.problem.loss.degenerate_share:
             return with_precision(self.problem.objective, coefs)
         return coefs
 
@@ -58,9 +55,8 @@ class Setting:
         loss = self.problem.loss
         if loss.smooth:
             return self.problem
-        if isinstance(loss, Gehan):
-            return self.problem.with_loss(loss.smoothed(0.3 * loss.spread))
-        assert isinstance(loss, Check)
+        if not loss.separable:
+            return self.problem.with_loss(loss.smoothed(0.3 * loss.unit(np.zeros(0))))
         scale = max(self.robust.scale, 1e-3 * np.abs(self.problem.rows.whole().y).mean())
         return self.problem.with_loss(loss.smoothed(0.4 * scale, "logistic"))
 

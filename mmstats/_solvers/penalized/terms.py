@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -49,14 +50,14 @@ class Band:
 
 
 def count_terms(loss: Loss, n_rows: int) -> int:
-    return n_rows * loss.n_levels if isinstance(loss, Check) else n_rows * (n_rows - 1) // 2
+    return n_rows * (loss.n_aux + 1) if loss.separable else n_rows * (n_rows - 1) // 2
 
 
 def band(loss: Loss, block: Block, eta: Array, aux: Array, count: int) -> Band:
     """About ``count`` terms of a check loss, or of Gehan's."""
     weights = block.weigh(np.ones(len(block)))
-    if isinstance(loss, Check):
-        return _check_band(loss, block.y - eta, aux, weights, count)
+    if loss.separable:
+        return _check_band(cast(Check, loss), block.y - eta, aux, weights, count)
     return _pair_band(block.y - eta, block.extra["status"], weights, count)
 
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from mmstats._linalg.matrix import dense, is_sparse, scale_rows, transpose_times
 from mmstats._linalg.rows import Block
 from mmstats._losses.coupled import CoupledLoss
-from mmstats._losses.squared import Squared
 from mmstats._solvers.objective import Point
 from mmstats._solvers.penalized.problem import Problem
 from mmstats._typing import Array, Matrix
@@ -107,7 +107,7 @@ class Curvature:
     def __init__(self, working: WorkingSet) -> None:
         self._working = working
         self.matrix = np.empty((0, 0))
-        self.exact = isinstance(working.problem.loss, Squared)
+        self.exact = working.problem.loss.quadratic
         self.clear()
 
     def clear(self) -> None:
@@ -170,8 +170,8 @@ class Curvature:
         (part, theta), X = self._frozen, block.X
         loss, (eta, aux) = part.loss, part.objective.predictor(part.rows.whole(), theta)
         new, outputs = X[:, -fresh:], loss.n_outputs
-        if isinstance(loss, CoupledLoss):
-            return loss.hessian_times(block, eta, dense(new).T) @ X
+        if not loss.separable:
+            return cast(CoupledLoss, loss).hessian_times(block, eta, dense(new).T) @ X
         second = (loss.second if loss.convex else loss.working_weights)(block.y, eta, aux)
         second = block.weigh(second).reshape(outputs, outputs, -1)
         cross = np.empty((fresh, outputs, X.shape[1], outputs))

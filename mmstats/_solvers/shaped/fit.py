@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
 from mmstats._linalg.distance import robust_distance
-from mmstats._linalg.order import median, quantile, robust_scale
+from mmstats._linalg.order import median
 from mmstats._linalg.rows import Block
 from mmstats._losses.base import NO_AUX, Loss
 from mmstats._losses.check import Check
-from mmstats._losses.l2e import DEGENERATE_SHARE, L2ELoss
-from mmstats._losses.squared import Squared
 from mmstats._solvers.mm import descend
 from mmstats._solvers.objective import Point
 from mmstats._solvers.shaped.convex import flat_start, solve
@@ -116,7 +115,7 @@ def minimize(problem: Problem, near: ShapedFit | None = None) -> ShapedFit:
     """
     if not problem.loss.smooth:
         return _minimize_check(problem, near)
-    if isinstance(problem.loss, Squared):
+    if problem.loss.quadratic:
         return _minimize_squares(problem, near)
     return _minimize_smooth(problem, near)
 
@@ -147,8 +146,7 @@ def _minimize_squares(problem: Problem, near: ShapedFit | None) -> ShapedFit:
 
 
 def _minimize_check(problem: Problem, near: ShapedFit | None) -> ShapedFit:
-    loss, space, extra = problem.loss, problem.space, problem.loss.n_aux
-    assert isinstance(loss, Check)
+    loss, space, extra = cast(Check, problem.loss), problem.space, problem.loss.n_aux
     shares = problem.weights / loss.n_levels
     cost = Piecewise(
         np.tile(problem.rows.y, loss.n_levels),
@@ -186,13 +184,8 @@ def _first_point(problem: Problem) -> Array:
         exposure = np.average(np.exp(problem.offset(np.zeros(len(rows)))), weights=rows.weights)
         return np.r_[space.constant(np.log(max(mean, 1e-9) / exposure)), np.zeros(loss.n_aux)]
     theta = space.constant(median(rows.y, rows.weights)) if loss.convex else median_start(problem)
-    resid = rows.y - space.predictor(theta)
-    if isinstance(loss, L2ELoss):
-        floor = 1e-12 * robust_scale(rows.y)
-        return np.r_[theta, -np.log(max(robust_scale(resid, rows.weights), floor))]
-    if isinstance(loss, Check):
-        return np.r_[theta, quantile(resid, loss.levels) @ loss.contrasts / loss.n_levels]
-    return theta
+    weights = None if loss.cornered else rows.weights
+    return np.r_[theta, loss.start_aux(rows.y - space.predictor(theta), weights)]
 
 
 def _minimize_smooth(problem: Problem, near: ShapedFit | None) -> ShapedFit:
@@ -234,7 +227,7 @@ class _Reweighting:
         self.problem, self.optimum = problem, near
         self._size, self._first_aux = problem.space.size, start[problem.space.size :]
         self._damping = 1.0
-        self._reach = 2 * _RUNAWAY_LOG_TAU if isinstance(problem.loss, L2ELoss) else np.inf
+        self._reach = 2 * _RUNAWAY_LOG_TAU if problem.loss.degenerate_share else np.inf
         self._anchor: Array | None = None
         self._rows_at: tuple[Array, Array, Array] = start, start, start
 
@@ -292,16 +285,16 @@ class _Reweighting:
         raise NotImplementedError("A constrained surrogate has no fixed metric.")
 
     def limit(self, point: Point, step: Array) -> Array:
-        if isinstance(self.problem.loss, L2ELoss):
+        if self.problem.loss.degenerate_share or self.problem.loss.aux_names:  # its aux is a log
             return step / max(abs(step[-1]) / 0.5, 1.0)
         return step
 
     def collapsed(self, point: Point) -> bool:
         """True once L2E's τ is running away, because the curve passes through too many rows."""
-        if not isinstance(self.problem.loss, L2ELoss):
+        if (share := self.problem.loss.degenerate_share) is None:
             return False
         if point.theta[-1] - self._first_aux[0] > _RUNAWAY_LOG_TAU:
             return True
         resid = self.problem.rows.y - self.problem.space.predictor(point.theta)
         exact = np.abs(resid) < 1e-3 * np.exp(-point.theta[-1])
-        return bool(self.problem.rows.total(exact) > DEGENERATE_SHARE * exact.size)
+        return bool(self.problem.rows.total(exact) > share * exact.size)

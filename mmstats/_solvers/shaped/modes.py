@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmstats._losses.squared import Squared
 from mmstats._solvers.shaped.curve import Curve
 from mmstats._solvers.shaped.fit import Problem, ShapedFit, minimize
 from mmstats._solvers.shaped.pava import best_split, is_monotone_only
@@ -57,7 +56,7 @@ def fit_shapes(
     space = problem.space
     grid = any(piece.curve.shape.grid for piece in pieces)
     separable = len(space.curves) == 1 and not (space.n_linear or problem.loss.n_aux or grid)
-    proven = separable and isinstance(problem.loss, Squared) and not search.penalized
+    proven = separable and problem.loss.quadratic and not search.penalized
     if exhaustive and not proven and problem.loss.convex and not grid:
         proven = search.exhaust() and (separable or len(pieces) == 1)
     return replace(search.best, modes_proven=proven)
@@ -106,7 +105,7 @@ class _Search:
         y = problem.rows.y
         if fit is None:
             # Ranks, unless the loss is one that follows outliers anyway.
-            plain = isinstance(loss, Squared) or loss.likelihood
+            plain = loss.quadratic or loss.likelihood
             theta, pull = np.zeros(space.size), y if plain else np.searchsorted(np.sort(y), y)
         elif loss.smooth:
             eta = problem.predictor(fit.theta)

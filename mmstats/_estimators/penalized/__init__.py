@@ -1,0 +1,1 @@
+"""Penalized fits of any estimator: choosing the strength, and inference after it."""

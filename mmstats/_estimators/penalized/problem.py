@@ -1,0 +1,114 @@
+"""A penalty's recipe bound to the rows and loss of a model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mmstats._estimators.sample import Sample
+from mmstats._estimators.shaped.terms import CurveTerms, read_curves
+from mmstats._inference.fit import Coordinates
+from mmstats._linalg.rows import Block, MemoryRows, Rows
+from mmstats._losses.base import Loss
+from mmstats._record.schema import Constraints
+from mmstats._solvers.penalized.columns import prepare
+from mmstats._solvers.penalized.path import Recipe, Tracer
+from mmstats._solvers.penalized.robust_start import RobustStart, robust_start
+from mmstats._typing import Array
+from mmstats.penalties import L0, Sparse
+
+
+def reweighted(rows: Rows, factors: Any, split: bool) -> Rows:
+    """The rows with their weights times ``factors(block)``; in memory, without those at zero."""
+
+    def weighted(block: Block) -> Block:
+        return replace(block, weights=block.weigh(factors(block)))
+
+    if not rows.in_memory:
+        return rows.transformed(weighted)
+    block = rows.whole()
+    shares = factors(block)
+    kept = block if np.all((shares == 0) | (shares == 1)) else weighted(block)
+    return MemoryRows(kept.take(np.flatnonzero(shares)), split)
+
+
+@dataclass(frozen=True)
+class PenalizedProblem:
+    """``loss`` is the model's own, whose symmetric form ``recipe`` has.
+
+    ``centre`` is taken from the response and given back to the intercept.
+    """
+
+    sample: Sample
+    loss: Loss
+    coordinates: Coordinates
+    recipe: Recipe
+    seed: int | None
+    centre: float
+    constraints: Constraints | None = None
+
+    def changed(self, loss: Loss | None = None, **recipe: Any) -> PenalizedProblem:
+        """The problem of another loss or recipe, which keeps any robust start."""
+        loss = loss or self.loss
+        other = replace(
+            self, loss=loss, recipe=replace(self.recipe, loss=loss.symmetric(), **recipe)
+        )
+        if "robust" in vars(self):
+            vars(other)["robust"] = self.robust
+        return other
+
+    @cached_property
+    def terms(self) -> list[CurveTerms]:
+        return read_curves(self.sample.data.shapes)
+
+    @cached_property
+    def _centred(self) -> Rows:
+        rows, centre = self.sample.design.rows, self.centre
+        return (
+            rows.transformed(lambda block: replace(block, y=block.y - centre)) if centre else rows
+        )
+
+    @cached_property
+    def robust(self) -> RobustStart:
+        problem = prepare(self._centred, self.recipe.loss, self.recipe.layout.plain())[0]
+        return robust_start(problem, self.seed)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """With each curve's variable; and the flags of the clean rows, if a search needs them."""
+        rows, loss = self._centred, self.loss
+        for at, term in enumerate(self.terms):
+            rows = rows.with_extra(f"curve{at}", term.shape.x)
+            if term.shape.groups is not None:
+                rows = rows.with_extra(f"curve{at} groups", term.shape.groups)
+        searches = self.recipe.screen or isinstance(self.recipe.penalty, L0 | Sparse)
+        if not loss.convex or (searches and loss.separable and not loss.smooth):
+            return rows.with_extra("clean", self.robust.clean)
+        return rows
+
+    @cached_property
+    def full_recipe(self) -> Recipe:
+        """With the shapes and the constraints."""
+        recipe = replace(self.recipe, shapes=tuple(term.shape for term in self.terms))
+        if self.constraints is not None:
+            # `reported` is affine, so the constraints on its values are linear in its argument.
+            size = recipe.loss.n_outputs * self.rows.n_columns + recipe.loss.n_aux
+            origin = self.reported(np.zeros(size))
+            matrix = np.array([self.loss.from_symmetric(each) for each in np.eye(size)]).T
+            allowed = self.coordinates.in_theta(self.constraints.allowed).mapped(matrix, origin)
+            recipe = replace(recipe, constraints=allowed)
+        return recipe
+
+    @cached_property
+    def tracer(self) -> Tracer:
+        return Tracer(self.rows, self.full_recipe)
+
+    def reported(self, theta: Array) -> Array:
+        """The theta of the model's own loss, from that of `Tracer.original`."""
+        theta = self.loss.from_symmetric(theta)
+        if self.centre:
+            theta = theta + self.centre * (np.arange(theta.size) == self.recipe.layout.intercept)
+        return theta

@@ -1,0 +1,1 @@
+"""Fits of any estimator whose formula has shape terms."""

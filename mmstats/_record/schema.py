@@ -1,0 +1,190 @@
+"""The record of a fit: all that a summary, a table or a prediction needs.
+
+The fields of these classes, and of those that they hold, are the fields of a saved file. A new
+one needs a default, and none may be renamed; a test holds them against the manual's table.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mmstats._formula import ModelData
+from mmstats._inference.covariance import Covariance, CovarianceOptions
+from mmstats._linalg.aliases import Aliases
+from mmstats._solvers.penalized.columns import Layout
+from mmstats._solvers.polyhedron import Polyhedron
+from mmstats._solvers.shaped.curve import CurveTable
+from mmstats._solvers.smooth import Controls
+from mmstats._solvers.solution import Convergence
+from mmstats._typing import Array, Matrix
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A row of params for each replicate: NaN where it failed or cannot identify one.
+
+    ``curves`` has, after a smoothed bootstrap, a table of each curve's errors in each replicate.
+    ``mask`` marks the params that have no error whatever the draws say.
+    """
+
+    params: Array
+    method: str
+    seed: int
+    n_groups: int
+    notes: tuple[str, ...]
+    groups: Any = field(default=None, repr=False)
+    curves: tuple[CurveTable, ...] | None = None
+    mask: Covariance | None = None
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The constraints on ``params``, with their labels and their slack at the fit.
+
+    ``relaxed`` is theta under the equalities alone, where it differs; NaN if it is not finite.
+    """
+
+    allowed: Polyhedron
+    labels: tuple[str, ...]
+    slack: Array
+    relaxed: Array | None = None
+
+    @property
+    def plane(self) -> Polyhedron:
+        return self.allowed.face(self.allowed.equal)
+
+    def fixes(self, combinations: Array) -> Array:
+        """Which combinations of the params the equalities determine."""
+        lengths = np.linalg.norm(combinations, axis=1)
+        return np.linalg.norm(combinations @ self.plane.plane()[1], axis=1) <= 1e-13 * lengths
+
+
+@dataclass(frozen=True)
+class FittedCurve:
+    """One curve. ``position`` is that of its term among the formula's shape terms.
+
+    ``tried`` has rows of the alphas that cross-validation tried, their losses and those errors.
+    """
+
+    label: str
+    position: int
+    variables: tuple[str, ...]
+    by: str | None
+    by_levels: tuple[Any, ...] | None
+    table: CurveTable
+    df: int
+    alpha: float | None
+    tried: Array | None
+
+
+@dataclass(frozen=True)
+class Path:
+    """A row of ``params`` for each level of a penalty. ``scores`` is None until asked for."""
+
+    penalty: str
+    level_name: str
+    levels: Array
+    params: Array
+    objectives: Array
+    optimality: Array
+    select: str
+    notes: tuple[str, ...]
+    scores: dict[str, Array] | None = None
+
+    @property
+    def best(self) -> int:
+        """The position of the chosen level; of equal scores, the most heavily penalized."""
+        assert self.scores is not None
+        values = self.scores[self.select.removesuffix("_1se")]
+        best = int(values.argmin())
+        slack = self.scores["cv_se"][best] if self.select == "cv_1se" else 1e-12 * abs(values[best])
+        return int(np.argmax(values <= values[best] + slack))
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A penalty, its level, how that was chosen, and what it kept.
+
+    ``centre`` was taken from the response and given back to the intercept. ``nonzero`` and
+    ``l1_weights`` have an entry for each column. ``by_class`` holds a multinomial fit's
+    coefficients as they were penalized, and ``shrunk`` the params before they were debiased.
+    """
+
+    penalty: str
+    penalty_settings: dict[str, Any]
+    description: str
+    layout: Layout
+    screen: str | None
+    seed: int | None
+    centre: float
+    pilot_alpha: float
+    level: float
+    level_name: str
+    chosen_by: str | None
+    nonzero: Array
+    l1_weights: Array
+    rank: int | None
+    path: Path | None
+    by_class: Array | None
+    shrunk: Array | None = None
+
+    @property
+    def kept(self) -> Array:
+        """Which columns are in the fit: the selected, and those that were never penalized."""
+        return self.nonzero | ~self.layout.penalized
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """``kept`` are the columns that have a coefficient, and ``df`` counts the free ones.
+
+    ``arguments`` are the model's own, and ``settings`` those of its ``fit``.
+    ``equations`` labels the columns of ``params`` where it has several. Covariances are those of
+    the solver's ``theta``, in which they are well conditioned; ``jacobian`` takes them to params.
+    ``covariance`` and ``statistics`` are computed on first use, and filled in for saving.
+    """
+
+    model: str
+    title: str
+    fitted_at: float
+    data: ModelData = field(repr=False)
+    arguments: dict[str, Any]
+    settings: dict[str, Any]
+    controls: Controls
+    nobs: float
+    kept: Array
+    has_constant: bool
+    equations: tuple[Any, ...]
+    names: tuple[str, ...]
+    estimates: Array
+    df: float
+    theta: Array
+    jacobian: Matrix
+    width: float | None
+    objective: float
+    mean_loss: float
+    convergence: Convergence
+    notes: tuple[str, ...]
+    errors: CovarianceOptions
+    aliases: Aliases | None = None
+    covariance: Covariance | None = None
+    statistics: dict[str, Any] = field(default_factory=dict)
+    draws: Draws | None = None
+    constraints: Constraints | None = None
+    curves: tuple[FittedCurve, ...] = ()
+    selection: Selection | None = None
+    # The penalized fit that chose a refit's columns; the fit at each of several quantiles.
+    origin: Record | None = None
+    levels: tuple[Record, ...] = ()
+
+    @property
+    def kept_columns(self) -> list[str]:
+        return [self.data.columns[position] for position in self.kept]
+
+    @property
+    def term_names(self) -> list[str]:
+        """The labels of the rows of ``params``."""
+        return self.kept_columns if self.equations else list(self.names)

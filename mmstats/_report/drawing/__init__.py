@@ -1,0 +1,18 @@
+"""Plots of results and paths. Matplotlib is imported when one is drawn."""
+
+from mmstats._report.drawing.estimates import coefs, quantiles
+from mmstats._report.drawing.fitted import fit, surface
+from mmstats._report.drawing.outliers import diagnostics, weights
+from mmstats._report.drawing.solver import convergence, cv, path
+
+__all__ = [
+    "coefs",
+    "convergence",
+    "cv",
+    "diagnostics",
+    "fit",
+    "path",
+    "quantiles",
+    "surface",
+    "weights",
+]

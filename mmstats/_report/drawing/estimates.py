@@ -1,0 +1,118 @@
+"""Plots of coefficients with their intervals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mmstats._report.drawing import canvas
+from mmstats._report.extract import equations, named_results
+from mmstats._report.terms import Selectors, chosen, chosen_slopes, labelled
+from mmstats._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_PANELS = 36
+
+
+def coefs(
+    result: Any,
+    terms: Selectors | None,
+    drop: Selectors | None,
+    labels: Mapping[str, str] | None,
+    alpha: float,
+    compare: Any,
+    names: Sequence[str] | None,
+    ax: Axes | None,
+) -> Axes:
+    """Each estimate as a point on its interval, beside those of the results in ``compare``."""
+    others = [] if compare is None else [other for _, other in named_results(compare)]
+    series = [
+        (f"{name} {each.label}".strip() if others else each.label, each.estimates)
+        for name, fit in named_results([result, *others], names)
+        for each in equations(fit, alpha)
+    ]
+    every = list(dict.fromkeys(term for _, frame in series for term in frame.index))
+    terms = chosen_slopes(every, terms, drop)
+    height = 1.3 + len(terms) * (0.2 + 0.1 * len(series))
+    ax = canvas.axes(ax, (6.4, min(height, 30)))
+    ax.axvline(0, color=canvas.GREY, linewidth=0.8)
+    entries = []
+    for number, (name, frame) in enumerate(series):
+        frame = frame.reindex(terms)
+        rows = np.arange(len(terms)) + (number - (len(series) - 1) / 2) * min(
+            0.7 / len(series), 0.2
+        )
+        colour = canvas.colour(number)
+        ax.hlines(rows, frame["conf_low"], frame["conf_high"], color=colour)
+        points = ax.plot(frame["estimate"], rows, canvas.marker(number), color=colour, markersize=5)
+        entries.append((points[0], name))
+    ax.set_yticks(range(len(terms)), [canvas.plain(labelled(t, labels or {})) for t in terms])
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    intervals = any(frame["conf_low"].notna().any() for _, frame in series)
+    ax.set_xlabel("Estimate" + f" and {canvas.level(alpha)} interval" * intervals)
+    if len(series) > 1:
+        canvas.legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def quantiles(
+    result: Any,
+    terms: Selectors | None,
+    drop: Selectors | None,
+    labels: Mapping[str, str] | None,
+    alpha: float,
+    least_squares: Any,
+    ax: Any,
+) -> Array:
+    """A panel a coefficient: its value across quantiles, its band, and least squares'."""
+    tidy = result.tidy(alpha=alpha).sort_values("q", kind="stable")
+    shown = chosen(list(result.params.index), terms, drop)
+    panels = _panels(ax, len(shown))
+    mean_fit = least_squares and equations(least_squares, alpha)[0].estimates
+    for term, panel in zip(shown, panels, strict=True):
+        rows = tidy[tidy["term"] == term]
+        band = panel.fill_between(
+            rows["q"], rows["conf_low"], rows["conf_high"], color=canvas.BLUE, alpha=0.2, lw=0
+        )
+        (line,) = panel.plot(rows["q"], rows["estimate"], "o-", color=canvas.BLUE, markersize=3)
+        entries = [((band, line), f"Quantile fit, {canvas.level(alpha)} band")]
+        if mean_fit is not None and term in mean_fit.index:
+            mean = mean_fit.loc[term]
+            entries.append((panel.axhline(mean["estimate"], color=canvas.RED, ls="--"), "OLS"))
+            for end in ("conf_low", "conf_high"):
+                panel.axhline(mean[end], color=canvas.RED, ls=":", linewidth=0.8)
+        low, high = panel.get_ylim()
+        if low < 0 < high:
+            panel.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=0)
+        panel.set_title(canvas.plain(labelled(term, labels or {})), fontsize="medium")
+        panel.set(xlabel="Quantile", ylabel="Coefficient", xlim=(0, 1))
+        if panel is panels[0]:
+            canvas.legend(panel, entries)
+    return panels
+
+
+def _panels(ax: Any, count: int) -> Array:
+    if not 0 < count <= _MOST_PANELS:
+        raise ValueError(f"There are {count} coefficients to draw. Choose a few with terms=.")
+    if ax is not None:
+        given = np.ravel(np.asarray(ax, dtype=object))
+        if len(given) < count:
+            raise ValueError(
+                f"ax holds {len(given)} axes for {count} coefficients. "
+                "Give one for each, or choose coefficients with terms=."
+            )
+        return given[:count]
+    import matplotlib.pyplot as plt
+
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    size = (3.6 * columns + 0.6, 2.8 * rows + 0.3)
+    made = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    for spare in made[count:]:
+        spare.remove()
+    return made[:count]

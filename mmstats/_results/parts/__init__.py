@@ -1,0 +1,1 @@
+"""What a penalty, shape terms or constraints add to the result of any model."""
