@@ -12,7 +12,9 @@ from mmstats._models.l2e import L2E, l2e
 from mmstats._models.least_squares import OLS, ols, wls
 from mmstats._models.logit import Logit, logit
 from mmstats._models.multinomial import Multinomial, mnlogit, multinomial
+from mmstats._models.negative_binomial import NegativeBinomial, negativebinomial
 from mmstats._models.poisson import Poisson, poisson
+from mmstats._models.probit import Probit, probit
 from mmstats._models.quantile import QuantReg, quantreg
 from mmstats._models.rlm import RLM, rlm
 from mmstats._report import table
@@ -59,7 +61,9 @@ __all__ = [
     "Logit",
     "MMStatsWarning",
     "Multinomial",
+    "NegativeBinomial",
     "Poisson",
+    "Probit",
     "QuantReg",
     "SeparationWarning",
     "aft",
@@ -70,10 +74,12 @@ __all__ = [
     "logit",
     "mnlogit",
     "multinomial",
+    "negativebinomial",
     "ols",
     "penalties",
     "phreg",
     "poisson",
+    "probit",
     "quantreg",
     "rlm",
     "table",
