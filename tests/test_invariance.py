@@ -159,7 +159,7 @@ def _routes():
 
 ALL_ROUTES = _routes()
 IN_UNITS = ("estimates", "errors", "effects", "errors of effects")
-DISCRETE = ("event", "count", "choice")
+DISCRETE = ("event", "count", "visits", "choice")
 
 
 @dataclass(frozen=True)

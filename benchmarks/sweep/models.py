@@ -48,6 +48,8 @@ MODELS = {
     "composite": Model("composite_quantreg", "number", {"n_quantiles": 3}),
     "logit": Model("logit", "binary", SANDWICH),
     "poisson": Model("poisson", "count", SANDWICH),
+    "probit": Model("probit", "binary", SANDWICH),
+    "negativebinomial": Model("negativebinomial", "count", SANDWICH),
     "mnlogit": Model("mnlogit", "classes", SANDWICH),
     "phreg": Model("phreg", "survival", SANDWICH),
     "aft": Model("aft", "survival"),

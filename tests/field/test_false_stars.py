@@ -148,13 +148,14 @@ def test_a_mass_point_in_some_groups_only(options):
         result = mmstats.quantreg(formula, data).fit(q=0.25, **options or {})
         return result.bootstrap(50, seed=0) if options is None else result
 
-    result, recoded = fit("y ~ k"), fit("y ~ C(k, Treatment('c'))")
     with at_mass_point("0 .*'Intercept', 'k.T.b.' have no"):
+        result = fit("y ~ k")
         assert tested(result) == [False, False, True]
     assert result.params.iloc[1] == 0
     # The 0.25 quantile of 200 standard normal rows has an error of 0.096.
     assert 0.05 < result.bse.iloc[2] < 0.3
     with at_mass_point():
+        recoded = fit("y ~ C(k, Treatment('c'))")
         assert np.isnan(recoded.t_test([0, 1, -1]).pvalue)
     assert all(tested(recoded))
 

@@ -12,6 +12,7 @@ from scipy import sparse
 
 import mmstats
 from mmstats import DataError, DataWarning, FormulaError, InferenceWarning
+from mmstats._record.files import _digest
 
 LEVELS = ["primary", "secondary", "college"]
 
@@ -122,7 +123,11 @@ def test_a_file_that_lacks_the_summaries_warns(tmp_path):
     with zipfile.ZipFile(tmp_path / "new") as new, zipfile.ZipFile(tmp_path / "old", "w") as old:
         for name in new.namelist():
             part = new.read(name)
-            old.writestr(name, json.dumps(stripped(json.loads(part))) if "json" in name else part)
+            if "json" in name:
+                document = stripped(json.loads(part))
+                body = {k: v for k, v in document.items() if k not in ("kind", "format", "sha256")}
+                part = json.dumps(document | {"sha256": _digest(body)})
+            old.writestr(name, part)
     with pytest.warns(DataWarning, match="other rows"):
         mmstats.load(tmp_path / "old").predict(NEW)
 

@@ -11,13 +11,16 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import special
 
-from mmstats._formula import DesignSpec, from_arrays, from_formula
+from mmstats._formula import from_arrays, from_formula
 from mmstats._formula.plain import PlainCodec
+from mmstats._formula.serialize import spec_from_json, spec_to_json
 from mmstats.errors import FormulaError
 
 
 def reloaded(spec, namespace=None):
-    return DesignSpec.from_json(json.loads(json.dumps(spec.to_json(), allow_nan=False)), namespace)
+    return spec_from_json(
+        json.loads(json.dumps(spec_to_json(spec), allow_nan=False)), namespace or {}
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,20 +93,20 @@ def test_a_tampered_formula_is_not_run(df, term, tmp_path, monkeypatch):
     from mmstats._formula.parse import parse
 
     monkeypatch.chdir(tmp_path)
-    saved = from_formula("y ~ x", df).spec.to_json()
+    saved = spec_to_json(from_formula("y ~ x", df).spec)
     saved["formula"] = f"y ~ {term}"
     saved["factors"] = PlainCodec().encode({tuple(k): {} for k in parse(f"y ~ {term}").predictors})
     saved["external"] = ["list", "os"]
     with pytest.raises(FormulaError, match="from a file cannot compute"):
-        DesignSpec.from_json(saved, {"os": os}).build(df)
+        spec_from_json(saved, {"os": os}).build(df)
     assert not list(tmp_path.iterdir())
 
 
 def test_a_file_cannot_import():
-    saved = from_formula("y ~ x", {"y": [1, 2], "x": [2, 1]}).spec.to_json()
+    saved = spec_to_json(from_formula("y ~ x", {"y": [1, 2], "x": [2, 1]}).spec)
     for wanted in [("os", None), ("numpy", "load")]:
         with pytest.raises(ValueError, match="it asks for"):
-            DesignSpec.from_json(saved | {"imports": PlainCodec().encode({"f": wanted})})
+            spec_from_json(saved | {"imports": PlainCodec().encode({"f": wanted})}, {})
 
 
 @pytest.mark.parametrize(

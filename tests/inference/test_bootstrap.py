@@ -98,6 +98,7 @@ def test_a_seed_gives_the_same_draws_for_any_number_of_jobs():
 
 @pytest.mark.parametrize("name", ["ols", "l2e", "quantreg"])
 @pytest.mark.parametrize("rare", ["0 first", "z last"])
+@pytest.mark.filterwarnings("ignore:The bootstrap errors of .*g.T.* threefold")
 def test_a_lost_level_is_reported_and_spares_the_other_terms(name, rare):
     result = MODELS[name].fit("x + g", DATA.assign(g=[rare, *DATA["g"][1:]]))
     with pytest.warns(mmstats.InferenceWarning, match="lost every row of some level"):

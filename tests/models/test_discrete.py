@@ -191,7 +191,7 @@ def test_exposure_by_name_carries_over_to_new_rows():
     result = mmstats.poisson("incidents ~ type", SHIPS, exposure="service").fit()
     assert_close(result.predict(SHIPS), result.predict())
     assert_close(result.predict(SHIPS, exposure=1) * SHIPS.service, result.predict())
-    assert "times the mean" in str(result.summary())
+    assert "times the model's" in str(result.summary())
     assert_close(result.rate_ratios()["rate_ratio"], np.exp(result.params))
     with pytest.raises(mmstats.DataError, match="service"):
         result.predict(SHIPS[["type"]])

@@ -3,7 +3,7 @@
 from fnmatch import fnmatchcase
 
 # (cases, figures, reason). Cases and figures are shell patterns, separated by spaces. The case of a
-# saved file is its path under tests/storage, as in "format-1/small/l2e-fit.rows".
+# saved file is its path under tests/record, as in "format-1/small/l2e-fit.rows".
 CORRECTED: list[tuple[str, str, str]] = [
     (
         "*-equality equality-bootstrap",
@@ -24,6 +24,16 @@ CORRECTED: list[tuple[str, str, str]] = [
         "*/l2e-best.rows */l2e-constrained.rows */l2e-f*.rows */l2e-refit.rows",
         "bootstrap",
         "On so few rows a replicate's free scale can collapse, so it is held at the fit's.",
+    ),
+    (
+        "format-1/*refit*",
+        "model.exog_names",
+        "A loaded refit named columns that it had left out, though it did not before saving.",
+    ),
+    (
+        "format-1/small/separated-logit.rows",
+        "resid_dev",
+        "Residuals near zero had lost digits to cancellation.",
     ),
 ]
 

@@ -3,7 +3,7 @@
     git worktree add ../released e897e12
     python -m tests.released.write ../released
 
-It rewrites pins.json and tests/storage/format-1/loaded.json, and saves the samples that
+It rewrites pins.json and tests/record/format-1/loaded.json, and saves the samples that
 format-1/small lacks. A sample that exists is never written again. What the release refuses to
 give has no pin, so that later versions may give it.
 """
@@ -21,7 +21,7 @@ from tests.released import cases, figures  # noqa: E402
 from tests.released.corrected import among  # noqa: E402
 
 HERE = Path(__file__).parent
-SAMPLES = HERE.parent / "storage" / "format-1"
+SAMPLES = HERE.parent / "record" / "format-1"
 SAMPLE_ROWS = 48
 
 CORE = "params bse pvalues conf_int objective df_model df_resid cov_type use_t"

@@ -28,6 +28,7 @@ def sample(n=150, seed=0):
             "firm": [f"firm {i % 30}" for i in range(n)],
             "w": rng.uniform(0.5, 2, n),
             "dose": np.arange(n) % 4,
+            "visits": rng.poisson(np.exp(1 + 0.5 * eta) * rng.gamma(2, 0.5, n)).astype(float),
         }
     )
 
@@ -69,6 +70,8 @@ MODELS = {
     "composite": Spec("composite_quantreg", own={"q": [0.31, 0.67]}),
     "logit": Spec("logit", "event"),
     "poisson": Spec("poisson", "count"),
+    "probit": Spec("probit", "event"),
+    "negativebinomial": Spec("negativebinomial", "visits"),
     "mnlogit": Spec("mnlogit", "choice", shapes=False),
     "cox": Spec("phreg", "time", {"status": "status"}, shapes=False),
     "aft": Spec("aft", "time", {"status": "status"}, shapes=False),

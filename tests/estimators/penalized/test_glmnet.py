@@ -8,7 +8,7 @@ import pytest
 
 import mmstats
 
-FROZEN = json.loads((Path(__file__).parents[1] / "reference" / "penalized.json").read_text())
+FROZEN = json.loads((Path(__file__).parents[2] / "reference" / "penalized.json").read_text())
 VOTERS = "ideology + age + education + income + tv_news + population"
 CASES = {
     "ols": ("wages", "log(wage) ~ education + experience + gender + union + occupation"),

@@ -8,6 +8,7 @@ import pickle
 import tracemalloc
 import warnings
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,9 +17,10 @@ from hypothesis import strategies as st
 
 import mmstats
 from mmstats._formula import limits
-from mmstats._storage import archive
+from mmstats._record import archive, files
 from tests.support import saved
 
+FIRST_FORMAT = Path(__file__).with_name("format-1")
 FUZZ = settings(max_examples=250, derandomize=True, deadline=None, database=None)
 
 
@@ -43,10 +45,13 @@ def zipped(contents):
     return file
 
 
-def edited(change, keep_data=False):
-    contents = members(good(keep_data))
+def edited(change, content=None, resealed=True):
+    contents = members(content or good())
     document = json.loads(contents["result.json"])
     change(document)
+    if resealed and "sha256" in document:
+        header = ("kind", "format", "sha256")
+        document["sha256"] = files._digest({k: v for k, v in document.items() if k not in header})
     return zipped(contents | {"result.json": json.dumps(document)})
 
 
@@ -58,7 +63,7 @@ def npy(array):
 
 def test_a_file_is_json_and_plain_arrays():
     contents = members(good(keep_data=True))
-    assert json.loads(contents.pop("result.json"))["format"] == 1
+    assert json.loads(contents.pop("result.json"))["format"] == 2
     assert {
         np.load(io.BytesIO(c), allow_pickle=False).dtype.kind for c in contents.values()
     } <= set("fiub")
@@ -82,27 +87,35 @@ def test_foreign_files(tmp_path, content, message):
 
 
 def test_a_newer_file():
-    with pytest.raises(mmstats.DataError, match=r"has format 2.*Upgrade mmstats"):
-        mmstats.load(edited(lambda document: document.update(format=2)))
+    with pytest.raises(mmstats.DataError, match=r"has format 3.*Upgrade mmstats"):
+        mmstats.load(edited(lambda document: document.update(format=3)))
+
+
+def test_a_file_names_no_code():
+    for kind in ("cv", "curves", "quantiles-bootstrap", "ols-constrained", "rlm-fit"):
+        saved.fitted(kind).save(file := io.BytesIO(), keep_data=True)
+        assert b"mmstats." not in members(file.getvalue())["result.json"]
+
+
+@pytest.mark.parametrize("name", ["Popen", "np", "estimate_location", "__builtins__"])
+def test_a_norm_is_one_of_statsmodels(name):
+    def change(document):
+        document["result"]["arguments"]["M"] = ["norm", name, ["dict"]]
+
+    with pytest.raises(mmstats.DataError, match="damaged"):
+        mmstats.load(edited(change))
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        "subprocess.Popen",
-        "builtins.eval",
-        "mmstats._results.base.import_module",
-        "mmstats._results.base.Summary",
-        "mmstats._formula.spec.FormulaSpec",
-        "mmstats._formula.scope.Scope",
-        "mmstats._storage.archive.Archive",
-    ],
+    ("field", "value"), [("nobs", "many"), ("model", "Popen"), ("names", ["tuple"]), ("more", 1)]
 )
-def test_a_file_names_only_parts_of_results(name):
+def test_an_edited_field_is_refused_at_loading(field, value):
     def change(document):
-        document["objects"][0][0] = name
+        document["result"][field] = value
 
-    with pytest.raises(mmstats.DataError, match="not part of a result"):
+    with pytest.raises(mmstats.DataError, match="edited after it was saved"):
+        mmstats.load(edited(change, resealed=False))
+    with pytest.raises(mmstats.DataError, match="damaged"):
         mmstats.load(edited(change))
 
 
@@ -153,18 +166,19 @@ ODD = [None, -1, 0, 10**30, 1e300, "", "x", "__class__", [], {}, ["object", 0], 
 
 
 @FUZZ
-@given(st.booleans(), st.integers(0, 10**6), st.sampled_from(ODD))
-def test_a_tampered_document_loads_or_is_refused_in_our_words(keep_data, which, value):
+@given(st.booleans(), st.booleans(), st.integers(0, 10**6), st.sampled_from(ODD))
+def test_a_tampered_document_loads_or_is_refused_in_our_words(first, keep_data, which, value):
     def change(document):
         places = list(slots(document))
         node, key = places[which % len(places)]
         node[key] = value
 
-    file = edited(change, keep_data)
+    old = FIRST_FORMAT / f"cluster{'.rows' * keep_data}.mmstats"
+    file = edited(change, old.read_bytes() if first else good(keep_data))
     with contextlib.suppress(mmstats.DataError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         loaded = mmstats.load(file)
-        assert type(loaded).__name__ == "LeastSquaresResults"
+        assert loaded.summary().as_text() and mmstats.table([loaded]).as_text()
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mmstats
-from mmstats._storage.files import FORMAT
+from mmstats._record.files import FORMAT
 from tests.released import cases, figures
 from tests.support import saved
 

@@ -1,4 +1,4 @@
-"""Writes the sample files of the current format: ``python -m tests.storage.write_fixtures``.
+"""Writes the sample files of the current format: ``python -m tests.record.write_fixtures``.
 
 The files of a released format are never written again: they stand for those that users have.
 """
@@ -6,7 +6,7 @@ The files of a released format are never written again: they stand for those tha
 import json
 from pathlib import Path
 
-from mmstats._storage.files import FORMAT
+from mmstats._record.files import FORMAT
 from tests.support import saved
 
 WITH_ROWS = ["cluster", "quantiles", "strata", "rlm-fit", "logit-regularized", "quantreg-shape"]
