@@ -58,7 +58,9 @@ nav:
       - Composite quantile: models/composite.md
       - Least squares: models/ols.md
       - Logit: models/logit.md
+      - Probit: models/probit.md
       - Poisson: models/poisson.md
+      - Negative binomial: models/negative-binomial.md
       - Multinomial: models/multinomial.md
       - Cox: models/cox.md
       - Accelerated failure time: models/aft.md
@@ -89,4 +91,5 @@ nav:
       - Estimators for scikit-learn: reference/sklearn.md
       - Errors and warnings: reference/errors.md
       - Data sets: datasets.md
+      - File format: format.md
       - Architecture: architecture.md
