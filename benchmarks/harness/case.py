@@ -33,6 +33,8 @@ class Peer:
     limit : float
         Seconds after which the peer is stopped, and the ratio reported as a lower bound.
         It is raised where it would be too short to show the target or the goal.
+    rscript : str
+        The command that runs its R code.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Peer:
     same_objective: bool = True
     compiles: bool = False
     limit: float = 10.0
+    rscript: str = "Rscript"
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,7 @@ def time_python(
 
 def time_r(peer: Peer, data: Data, *, cpu: bool, limit: float | None) -> tuple[float, Any]:
     """The seconds that the peer's R code takes, and the array that it gives."""
-    if shutil.which("Rscript") is None:
+    if shutil.which(peer.rscript) is None:
         raise NotInstalled("R")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -91,7 +91,7 @@ def time_r(peer: Peer, data: Data, *, cpu: bool, limit: float | None) -> tuple[f
         with (
             (folder / "log").open("w") as log,
             subprocess.Popen(
-                ["Rscript", script, *map(str, options)],
+                [peer.rscript, script, *map(str, options)],
                 cwd=folder,
                 stdout=subprocess.PIPE,
                 stderr=log,

@@ -11,6 +11,9 @@ class Held(Loss):
     def __init__(self, loss: Loss, aux: Array) -> None:
         self._loss, self._aux, self.convex = loss, aux, loss.convex
 
+    def value(self, y: Array, eta: Array, aux: Array) -> Array:
+        return self._loss.value(y, eta, self._aux)
+
     def slope(self, y: Array, eta: Array, aux: Array) -> Array:
         return self._loss.slope(y, eta, self._aux)
 

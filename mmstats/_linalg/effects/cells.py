@@ -50,7 +50,7 @@ class Cells:
 def _distinct(keys: Array, limit: int) -> tuple[Array, Array]:
     """The sorted distinct keys, and the place of each key among them."""
     bits = keys.size.bit_length()
-    if limit.bit_length() + bits > 63:
+    if int(limit).bit_length() + bits > 63:
         return np.unique(keys, return_inverse=True)
     # Sorting keys with their positions in the low bits is several times as fast as argsort.
     packed = keys << bits

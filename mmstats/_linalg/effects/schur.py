@@ -191,7 +191,10 @@ class Schur:
                 if not least[-1] < rate * (_MOST_STEPS - steps):
                     return None
             image = times(direction)
-            length = is_open * size * reciprocal(_dots(direction, image))
+            # Signed weights may curve a direction downward, and that right side then stops here.
+            curvature = _dots(direction, image)
+            target[is_open & (curvature <= 0)] = np.inf
+            length = is_open * size * reciprocal(curvature)
             found += length * direction
             resid -= length * image
             scaled = self._jacobi * resid

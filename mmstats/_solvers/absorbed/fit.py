@@ -7,14 +7,16 @@ import numpy as np
 from mmstats._linalg.effects import Effects
 from mmstats._linalg.rows import Block
 from mmstats._losses.base import Loss
+from mmstats._solvers.absorbed.exact import minimize_exactly
 from mmstats._solvers.absorbed.likelihood import maximize_likelihood
 from mmstats._solvers.absorbed.prices import Prices
 from mmstats._solvers.absorbed.problem import AbsorbedSolution, Problem
+from mmstats._solvers.absorbed.profiled import minimize_profiled
 from mmstats._solvers.absorbed.squares import least_squares
 from mmstats._solvers.smooth import TOLERANCE, Controls
 from mmstats._typing import Array
 
-_MAXITER = 200
+_MAXITER = 500
 
 
 def minimize_absorbed(
@@ -45,4 +47,13 @@ def minimize_absorbed(
         start = theta, problem.nearest(theta, start[1])
     if loss.likelihood:
         return maximize_likelihood(problem, start, tol, maxiter)
-    raise NotImplementedError
+    if start is None:
+        start = _from_least_squares(problem)
+    solve = minimize_profiled if loss.smooth else minimize_exactly
+    return solve(problem, start, tol, maxiter)
+
+
+def _from_least_squares(problem: Problem) -> tuple[Array, Array]:
+    coefs, resid = problem.regression(np.isfinite(problem.prices.l1[: problem.n_columns]))
+    aux = problem.loss.start_aux(resid, problem.block.weights)
+    return np.append(coefs, aux), problem.block.y - resid

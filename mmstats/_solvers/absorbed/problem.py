@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -71,6 +71,17 @@ class Problem:
     @cached_property
     def gram(self) -> Array:
         return weighted_gram(self.within, self.block.weights)
+
+    def regression(self, used: Array) -> tuple[Array, Array]:
+        """The slopes and residuals of least squares on some columns, with no prices."""
+        block, zeros = self.block, np.zeros(self.n_columns)
+        resid = self.normal.partial_out(block.y - self.known(zeros))
+        gradient = -(self.within @ block.weigh(resid))
+        coefs = Prices(zeros, zeros).step(zeros, gradient, self.gram * np.outer(used, used))[0]
+        return coefs, resid - coefs @ self.within
+
+    def with_response(self, y: Array) -> Problem:
+        return replace(self, block=replace(self.block, y=y))
 
     def known(self, theta: Array) -> Array:
         """The predictor without the effects."""

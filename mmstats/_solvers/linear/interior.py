@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mmstats._linalg.matrix import inverse_root
-from mmstats._solvers.linear.program import Operator, Program
+from mmstats._solvers.linear.program import Operator, Products, Program
 from mmstats._typing import Array
+
+Solve = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -24,11 +27,25 @@ class Interior:
 def interior_point(
     operator: Operator, program: Program, *, tol: float, maxiter: int = 100
 ) -> Interior:
+    """`central_path`, for rows whose normal matrix can be written out."""
+    return central_path(
+        operator, lambda weights: dense_solver(operator.gram(weights)), program, tol, maxiter
+    )
+
+
+def central_path(
+    operator: Products,
+    factor: Callable[[Array], Solve | None],
+    program: Program,
+    tol: float,
+    maxiter: int,
+) -> Interior:
     """Minimize a program from θ = 0 by Mehrotra's predictor and corrector.
 
     This is Portnoy and Koenker's (1997) method, with duals that start infeasible so that they can
     start from the signs of the residuals. It reads the rows through ``operator`` alone, and stops
-    when the mean gap of a row is ``tol`` times the typical residual.
+    when the mean gap of a row is ``tol`` times the typical residual. ``factor`` gives the solver
+    of the normal equations under some weights, or None if they have none.
     """
     span = program.upper - program.lower
     resid = program.target.copy()
@@ -53,15 +70,15 @@ def interior_point(
             break
         low_rate, high_rate = below / low, above / high
         weights = 1 / (low_rate + high_rate)
-        root = _normal_root(operator.gram(weights))
-        if root is None:
+        solve = factor(weights)
+        if solve is None:
             solved = gap <= 1e3 * target_gap and infeasible <= 1e-7
             break
 
         def direction(
-            rhs: Array, low: Array = low, weights: Array = weights, root: Array = root
+            rhs: Array, low: Array = low, weights: Array = weights, solve: Solve = solve
         ) -> tuple[Array, Array, Array]:
-            move = root @ ((operator.transpose_times(low + weights * rhs) + floor) @ root)
+            move = solve(operator.transpose_times(low + weights * rhs) + floor)
             change = operator.times(move)
             return move, change, weights * (rhs - change)
 
@@ -97,11 +114,12 @@ def _step(*shrink_rates: float) -> float:
     return 0.9995 / max(*shrink_rates, 0.9995)
 
 
-def _normal_root(normal: Array) -> Array | None:
+def dense_solver(normal: Array) -> Solve | None:
     # Near a face of optima the normal matrix is singular to rounding; a small ridge passes it.
     for ridge in (0.0, 1e-14, 1e-11):
         try:
-            return inverse_root(normal + np.diag(ridge * np.diagonal(normal)) if ridge else normal)
+            root = inverse_root(normal + np.diag(ridge * np.diagonal(normal)) if ridge else normal)
         except np.linalg.LinAlgError:
             continue
+        return lambda rhs, root=root: root @ (rhs @ root)  # type: ignore[misc]
     return None

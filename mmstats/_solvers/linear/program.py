@@ -11,13 +11,15 @@ from mmstats._linalg.matrix import gram
 from mmstats._typing import Array, Matrix
 
 
-class Operator(Protocol):
+class Products(Protocol):
     """A program's rows as products, for rows too many to write out."""
 
     def times(self, theta: Array) -> Array: ...
 
     def transpose_times(self, duals: Array) -> Array: ...
 
+
+class Operator(Products, Protocol):
     def gram(self, weights: Array) -> Array: ...
 
 
