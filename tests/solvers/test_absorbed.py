@@ -134,24 +134,53 @@ def test_constant_levels_are_dropped_repeatedly():
     assert_array_equal(separated_rows(Logistic(), block, effects), [1, 1, 1, 1, 0, 0, 0, 0])
 
 
+def most_separated(exog, signs):
+    """The rows on which a combination can have its sign strictly, and no row the wrong one."""
+    free, size = np.flatnonzero(signs), exog.shape[1]
+    slack = np.eye(len(exog))[:, free]
+    best = linprog(
+        np.append(np.zeros(size), -np.ones(free.size)),
+        A_ub=np.hstack([-signs[:, None] * exog, slack])[free],
+        b_ub=np.zeros(free.size),
+        A_eq=np.hstack([exog, slack])[signs == 0],
+        b_eq=np.zeros(len(exog) - free.size),
+        bounds=[(None, None)] * size + [(0, 1)] * free.size,
+    )
+    return free[best.x[size:] > 0.5]
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("design", ["pair", "trend"])
+def test_separated_outcomes_are_those_of_a_linear_program(design, seed):
+    rng, n = np.random.default_rng(seed), 110
+    unit, firm, z = rng.integers([[20], [15], [4]], size=(3, n))
+    effects = Effects([factor(unit), factor(firm)] if design == "pair" else [factor(unit, [z])])
+    y = 1.0 * (unit - firm + 3 * rng.normal(size=n) > 2)
+    found = separated_rows(Logistic(), Block(np.zeros((n, 0)), y), effects)
+    assert_array_equal(np.flatnonzero(found), most_separated(dummies(effects), 2 * y - 1))
+
+
+def test_many_counts_start_from_a_pilot_and_keep_their_separated_rows_apart():
+    loss, (unit, year) = PoissonLoss(2.0), np.divmod(np.arange(200_000), 5)
+    effects = Effects([factor(year), factor(unit)])
+    block = sample(effects, "poisson")
+    block, effects = without_separated(loss, block, effects)
+    found = fit(loss, block, effects)
+    assert found.convergence.iterations <= 4
+    assert_allclose(found.theta, SLOPES, atol=0.01)
+    block.X[:, 2] = (block.y == 0) & (np.arange(len(block)) % 1000 == 1)
+    assert_array_equal(separated_rows(loss, block, effects), block.X[:, 2] > 0)
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_separated_counts_are_those_of_a_linear_program(seed):
     rng, n = np.random.default_rng(seed), 70
     effects = Effects([factor(rng.integers(count, size=n)) for count in (12, 8)])
     X = rng.normal(size=(n, 3)) * (rng.random((n, 3)) < [1, 0.1, 0.05])
     y = 1.0 * rng.poisson(0.45, n)
-    exog, zeros = np.hstack([X, dummies(effects)]), np.flatnonzero(y == 0)
-    size, slack = exog.shape[1], np.eye(n)[:, zeros]
-    best = linprog(
-        np.append(np.zeros(size), -np.ones(zeros.size)),
-        A_ub=np.hstack([-exog, slack])[zeros],
-        b_ub=np.zeros(zeros.size),
-        A_eq=np.hstack([exog, slack])[y > 0],
-        b_eq=np.zeros(n - zeros.size),
-        bounds=[(None, None)] * size + [(0, 1)] * zeros.size,
-    )
+    expected = most_separated(np.hstack([X, dummies(effects)]), 1.0 * (y == 0))
     found = separated_rows(PoissonLoss(), Block(X, y), effects)
-    assert_array_equal(np.flatnonzero(found), zeros[best.x[size:] > 0.5])
+    assert_array_equal(np.flatnonzero(found), expected)
 
 
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])

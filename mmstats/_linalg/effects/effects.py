@@ -35,6 +35,10 @@ class Effects:
         """The transposed matrix times a vector."""
         return self._pattern.sums(values)
 
+    def subtract(self, values: Array, alpha: Array, rows: slice) -> Array:
+        """Some rows' (k, ·) values, with the fits of (k, size) effects taken out in place."""
+        return self._pattern.subtract(values, alpha, rows)
+
     def take(self, rows: Array | slice) -> Effects:
         return Effects(term.take(rows) for term in self.terms)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mmstats._linalg.effects.cells import Cells
 from mmstats._linalg.effects.schur import LARGEST_DENSE, Plan, Schur
-from mmstats._linalg.effects.term import Basis, Term, product
+from mmstats._linalg.effects.term import Basis, Term, chunks, product
 from mmstats._typing import Array
 
 EXACT = 1e-12
@@ -38,6 +38,11 @@ class Pattern:
         for term, part in zip(self.terms[1:], self.parts[1:], strict=True):
             total += term.times(alpha[part])
         return total
+
+    def subtract(self, values: Array, alpha: Array, rows: slice) -> Array:
+        for term, part in zip(self.terms, self.parts, strict=True):
+            term.subtract(values, alpha[:, part], rows)
+        return values
 
     def sums(self, values: Array) -> Array:
         """The transposed matrix times a vector."""
@@ -111,9 +116,8 @@ class Normal:
     def sweep(self, values: Array, tol: float = EXACT) -> Array:
         """Take their fit out of (k, n) values in place, and return its effects."""
         alpha = self.solve(values, tol)
-        for row, effects in zip(values, alpha, strict=True):
-            for term, part in zip(self._pattern.terms, self._pattern.parts, strict=True):
-                row -= term.times(effects[part])
+        for rows in chunks(self._pattern.n_rows):
+            self._pattern.subtract(values[:, rows], alpha, rows)
         return alpha
 
     def partial_out(self, values: Array) -> Array:

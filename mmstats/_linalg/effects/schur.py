@@ -109,7 +109,7 @@ class Schur:
         from scipy.linalg.lapack import dpstrf
 
         scale = np.sqrt(reciprocal(self.mass))
-        matrix = np.block(self._blocks(dense))
+        matrix: Array = np.block(self._blocks(dense))
         matrix[np.diag_indices(self.size)] += self.mass
         matrix *= scale
         matrix *= scale[:, None]
@@ -183,12 +183,17 @@ class Schur:
         size = _dots(resid, direction)
         target = np.maximum(tol**2 * size, _dots(noise, self._jacobi * noise)) + 1e-300
         least: list[float] = []
+        most = float(_MOST_STEPS)
+        if self._cost > 3 and self.size <= LARGEST_DENSE:
+            # No more steps than a dense factor would cost.
+            factoring = 5 * self._cost + self.size**3 / (3 * _BLAS_SPEED * self._n_rows)
+            most = float(np.clip(factoring / 10, 50, most))
         while (is_open := size > target).any():
             least.append(min([float(np.log(np.max(size / target))), *least[-1:]]))
             steps = len(least)
-            if steps >= 60:
+            if steps >= 40:
                 rate = (least[steps // 2] - least[-1]) / (steps / 2)
-                if not least[-1] < rate * (_MOST_STEPS - steps):
+                if not least[-1] < rate * (most - steps):
                     return None
             image = times(direction)
             # Signed weights may curve a direction downward, and that right side then stops here.

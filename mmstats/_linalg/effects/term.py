@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mmstats._typing import Array
+from mmstats._typing import Array, Matrix
 
+_MANY_ROWS = 50_000
+_CHUNK = 1 << 14  # rows whose temporaries stay in cache
 # A slope with this share of its square left, once its level's other columns are out, is rounding.
 _DEGENERATE = 1e-24
 
@@ -40,7 +44,24 @@ class Term:
 
     def totals(self, values: Array | None) -> Array:
         """The sum over each level's rows."""
+        if values is not None and self._runs is not None:
+            return self._runs @ values
         return np.bincount(self.codes, values, self.n_levels).astype(float, copy=False)
+
+    @cached_property
+    def _runs(self) -> Matrix | None:
+        """For many rows sorted by level, a matrix that sums them twice as fast as bincount."""
+        codes = self.codes
+        if not _MANY_ROWS <= codes.size < 2**31 or (codes[1:] < codes[:-1]).any():
+            return None
+        from scipy import sparse
+
+        starts = np.append(0, np.bincount(codes, minlength=self.n_levels).cumsum())
+        parts = np.ones(codes.size), np.arange(codes.size, dtype=np.int32), starts.astype(np.int32)
+        return sparse.csr_array(parts, shape=(self.n_levels, codes.size))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Term, (self.codes, self.n_levels, self.intercept, self.slopes)
 
     def spread(self, values: Array) -> Array:
         """Each row's entry of the levels' values."""
@@ -58,6 +79,14 @@ class Term:
         )
         return sum(parts, start=next(parts))
 
+    def subtract(self, values: Array, alpha: Array, rows: slice) -> None:
+        """Take the fits of (k, size) effects on some rows out of those rows' (k, ·) values."""
+        for j, column in enumerate(self.columns):
+            places = self.codes[rows] if self.width == 1 else self.codes[rows] * self.width + j
+            for row, effects in zip(values, alpha, strict=True):
+                fit = effects.take(places, mode="clip")
+                row -= fit if column is None else fit * column[rows]
+
     def take(self, rows: Array | slice) -> Term:
         """Some rows, with the levels that are left numbered in their old order."""
         codes = self.codes[rows]
@@ -66,6 +95,10 @@ class Term:
             codes = (np.cumsum(present) - 1).take(codes)
         slopes = None if self.slopes is None else self.slopes[:, rows]
         return Term(codes, int(present.sum()), self.intercept, slopes)
+
+
+def chunks(n_rows: int) -> list[slice]:
+    return [slice(at, at + _CHUNK) for at in range(0, n_rows, _CHUNK)]
 
 
 def product(first: Array | None, second: Array | None) -> Array:
@@ -121,6 +154,6 @@ class Basis:
         by_column = coefs.reshape(len(coefs), self.term.width, self.term.n_levels)
         return np.einsum("jil,kjl->kli", self._change, by_column).reshape(coefs.shape)
 
-    def solve_weighted(self, values: Array) -> Array:
-        """The term's own least-squares coefficients, for values that carry their weights."""
-        return self.outward(self.inward(self.term.sums(values)[None]) * self.inverse)[0]
+    def solve(self, sums: Array) -> Array:
+        """The solution of the term's own normal equations."""
+        return self.outward(self.inward(sums[None]) * self.inverse)[0]

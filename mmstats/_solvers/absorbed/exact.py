@@ -6,8 +6,9 @@ from typing import cast
 
 import numpy as np
 
+from mmstats._linalg.effects.term import chunks
 from mmstats._losses.check import Check
-from mmstats._solvers.absorbed.problem import AbsorbedSolution, Problem, weighted_gram
+from mmstats._solvers.absorbed.problem import AbsorbedSolution, Problem
 from mmstats._solvers.linear.interior import Solve, central_path, dense_solver
 from mmstats._solvers.linear.program import Program
 from mmstats._solvers.solution import Convergence
@@ -81,19 +82,18 @@ class _Rows:
         effects, contrasts, p = self.problem.effects, self.loss.contrasts, self.free.size
         by_level, pooled, of_prices = self._split(weights)
         normal = effects.normal(pooled)
-        # The weights span twenty orders, so a difference of Gram matrices would lose every digit.
-        swept = self.within.copy()
-        between = normal.sweep(swept, 1e-10)
+        between = normal.solve(self.within, 1e-10)
         if self.loss.n_aux:
-            shifts = normal.solve_weighted(contrasts.T @ by_level, 1e-10)
-            between = np.vstack([between, shifts])
-            followed = np.array([effects.times(each) for each in shifts])
-            gram = sum(
-                weighted_gram(np.vstack([swept, contrast[:, None] - followed]), each)
-                for contrast, each in zip(contrasts, by_level, strict=True)
-            )
-        else:
-            gram = weighted_gram(swept, pooled)
+            between = np.vstack([between, normal.solve_weighted(contrasts.T @ by_level, 1e-10)])
+        # The weights span twenty orders, so a difference of Gram matrices would lose every digit.
+        gram = np.zeros((self.n_own, self.n_own))
+        for rows in chunks(effects.n_rows):
+            swept = np.zeros((self.n_own, pooled[rows].size))
+            swept[:p] = self.within[:, rows]
+            followed = effects.subtract(swept, between, rows)[p:].copy()
+            for contrast, each in zip(contrasts, by_level, strict=True):
+                swept[p:] = followed + contrast[:, None]
+                gram += (swept * each[rows]) @ swept.T
         gram[:p, :p][self.priced, self.priced] += of_prices * self.lengths**2
         inner = dense_solver(gram) if self.n_own else np.positive
         if inner is None:
@@ -122,8 +122,6 @@ def minimize_exactly(
     rows, p, (theta, eta) = _Rows(problem), problem.n_columns, start
     theta, steps, history = theta.copy(), 0, []
     program = rows.program(theta, eta)
-    solve = rows.factor(program.upper - program.lower)
-    assert solve is not None
     for _ in range(_MOST_RESTARTS):
         history.append(_value(program) / problem.weight)
         found = central_path(rows, rows.factor, program, tol / 100, min(maxiter - steps, 100))
@@ -135,12 +133,11 @@ def minimize_exactly(
         theta[columns] *= np.abs(theta[columns]) > 1e-15 * np.abs(move[rows.priced])
         eta = eta + rows.move(move)
         program = rows.program(theta, eta)
-        value, span = _value(program), float(np.sum(program.upper - program.lower))
-        excess = rows.transpose_times(found.duals)
+        value = _value(program)
         # A fit that is perfect but for rounding has no gap to speak of.
         rounding = 1e-5 * float(problem.block.total(np.abs(problem.block.y))) + 1e-300
         gap = abs(value - found.duals @ program.target) / max(value, rounding)
-        optimality = max(gap, float(np.sqrt(abs(excess @ solve(excess)) / span)))
+        optimality = max(gap, _infeasibility(rows, program, found.duals))
         # Wild responses inflate the start's residuals, and with them the solver's tolerance.
         is_rough = _size(program) < size / 100 and value > 1e-9 * rounding
         if (optimality <= tol and not is_rough) or steps >= maxiter:
@@ -153,6 +150,13 @@ def minimize_exactly(
         alpha=problem.effects_in(theta, eta),
         eta=eta,
     )
+
+
+def _infeasibility(rows: _Rows, program: Program, duals: Array) -> float:
+    """The root mean square, in spans, of the least change that would make the duals feasible."""
+    span, excess = program.upper - program.lower, rows.transpose_times(duals)
+    solve = rows.factor(span)
+    return np.inf if solve is None else float(np.sqrt(abs(excess @ solve(excess)) / span.sum()))
 
 
 def _value(program: Program) -> float:

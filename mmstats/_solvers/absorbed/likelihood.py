@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mmstats._linalg.effects import Normal
 from mmstats._linalg.effects.normal import EXACT
 from mmstats._solvers.absorbed.newton import Point, Step, evaluate, is_lower, newton_step
+from mmstats._solvers.absorbed.prices import Prices
 from mmstats._solvers.absorbed.problem import AbsorbedSolution, Problem, by_chunks, transposed
 from mmstats._solvers.solution import Convergence
 from mmstats._typing import Array
 
-_NO_GAIN = 1e-9  # in the total log-likelihood
+_PATIENCE = 5
+_NO_GAIN = 1e-8  # in the total log-likelihood
 _LONGEST = 3.0  # the furthest that a level's own step moves its predictors
+_FURTHEST = 20.0  # and that any step moves a row against its response
+_FAR = 0.03
 _MOVING = 0.1
+_PILOT_ROWS = 20_000
 
 
 def maximize_likelihood(
@@ -23,21 +30,27 @@ def maximize_likelihood(
     loss, block, p = problem.loss, problem.block, problem.n_columns
     within = transposed(block.X)
     point = evaluate(problem, *(start or _first_guess(problem)))
-    history, idle, optimality = [point.value], 0, 1.0
+    history, idle, optimality, is_stale = [point.value], 0, 1.0, False
     while True:
         aux = point.theta[p:]
-        curvature = block.weigh(by_chunks(loss.second, block.y, point.eta, aux))
-        normal = problem.effects.normal(curvature)
         # What a loose sweep leaves, the next takes out; the last is exact.
         accuracy = 1e-3 if optimality > 1e-4 else 1e-6
-        normal.sweep(within, accuracy)
+        # After a short step, the same curvature serves for one more.
+        is_stale = not is_stale and tol**0.5 / 3 < optimality < 5e-4 and len(history) < maxiter
+        if not is_stale:
+            curvature = block.weigh(by_chunks(loss.second, block.y, point.eta, aux))
+            if is_stale := optimality > _FAR and len(history) > 1:
+                # Far from its response, a row's loss is almost straight, and bounds no step.
+                np.maximum(curvature, np.abs(point.slope) / _FURTHEST, out=curvature)
+            normal = problem.effects.normal(curvature)
+            normal.sweep(within, accuracy)
         step = newton_step(problem, point, normal, within, accuracy)
         unit = loss.unit(aux)
         optimality = float(np.sqrt(step.squared / (problem.weight * unit)))
         is_spent = optimality <= tol or step.squared < _NO_GAIN * unit * problem.weight / len(block)
-        idle = idle + 1 if is_spent and _runs_on(problem, step, within) else 0
-        converged = optimality <= tol and not idle and step.keeps_zeros(point)
-        if converged or idle > 3 or len(history) > maxiter:
+        idle = idle + 1 if is_spent and _runs_on(problem, point, step, normal) else 0
+        converged = optimality <= tol and not (idle or is_stale) and step.keeps_zeros(point)
+        if converged or idle > _PATIENCE or len(history) > maxiter:
             break
         moved = _search(problem, point, step, normal)
         if moved is None:
@@ -58,11 +71,38 @@ def maximize_likelihood(
     )
 
 
+def _pilot(problem: Problem) -> tuple[Array, Array]:
+    """Theta, and the predictor less the largest term, from some of its levels if they are many."""
+    effects, lead = problem.effects, problem.effects.lead
+    theta = np.zeros(problem.n_columns + problem.loss.n_aux)
+    stride = effects.n_rows // max(_PILOT_ROWS, 200 * (effects.size - lead.size + theta.size))
+    # Only a count's levels have a closed form, without which the pilot saves no step.
+    is_worth = problem.loss.saturation is None and lead.slopes is None
+    if is_worth and stride >= 8 and lead.n_levels >= 100 * stride:
+        rows = np.flatnonzero(lead.spread(np.arange(lead.n_levels) % stride == 0))
+        few = effects.take(rows)
+        if few.size - few.lead.size == effects.size - lead.size and (
+            few.lead_part.start == effects.lead_part.start
+        ):
+            some = replace(problem, block=problem.block.take(rows), effects=few)
+            prices = Prices(*(each * (some.weight / problem.weight) for each in problem.prices))
+            found = some.weight and maximize_likelihood(
+                replace(some, prices=prices), None, 1e-7, 10
+            )
+            if found and found.convergence.converged:
+                before, after = (
+                    found.alpha[: few.lead_part.start],
+                    found.alpha[few.lead_part.stop :],
+                )
+                alpha = np.concatenate([before, np.zeros(lead.size), after])
+                return found.theta, problem.known(found.theta) + effects.times(alpha)
+    return theta, problem.known(theta)
+
+
 def _first_guess(problem: Problem) -> tuple[Array, Array]:
-    """No slopes, and the largest term fitted roughly to the means of its levels."""
+    """The pilot, with the largest term fitted roughly to the means of its levels."""
     loss, block, lead = problem.loss, problem.block, problem.effects.lead
-    theta = np.zeros(problem.n_columns + loss.n_aux)
-    offset = problem.known(theta)
+    theta, offset = _pilot(problem)
     levelled = [term for term in problem.effects.terms if term.intercept]
     if not levelled:
         return theta, offset
@@ -88,12 +128,12 @@ def _search(problem: Problem, point: Point, step: Step, normal: Normal) -> Point
     flat level does not hold all the others back.
     """
     lead, move = normal.lead.term, step.eta
-    own = -normal.lead.solve_weighted(point.slope)
+    own = -normal.lead.solve(lead.sums(point.slope))
     if lead.slopes is None:
         size = np.abs(own)
     else:
-        size = np.zeros(lead.n_levels)
-        np.maximum.at(size, lead.codes, np.abs(lead.times(own)))
+        size, moves = np.zeros(lead.n_levels), lead.times(own)
+        np.maximum.at(size, lead.codes, np.abs(moves) * _loses(problem, moves))
     if lead.slopes is None and problem.loss.saturation is None:
         # Poisson's exact step for one level.
         reined = np.log1p(np.maximum(own, -0.9))
@@ -102,6 +142,8 @@ def _search(problem: Problem, point: Point, step: Step, normal: Normal) -> Point
     if size.max() > 1e-8:
         move = move + lead.times(reined - own)
     length = 1 / max(np.abs(step.theta[problem.n_columns :]).max(initial=0) / 2, 1.0)
+    if max(move.max(), -move.min()) > _FURTHEST:
+        length /= max(np.abs(move * _loses(problem, move)).max() / _FURTHEST, 1.0)
     for _ in range(60):
         trial = evaluate(problem, point.theta + length * step.theta, point.eta + length * move)
         if is_lower(trial, point):
@@ -110,20 +152,23 @@ def _search(problem: Problem, point: Point, step: Step, normal: Normal) -> Point
     return None
 
 
-def _runs_on(problem: Problem, step: Step, within: Array) -> bool:
+def _loses(problem: Problem, move: Array) -> Array:
+    """The rows that would lose by their move if it went far enough."""
+    y, weights = problem.block.y, problem.block.weights
+    loses = np.where(move < 0, y > 0, (y < 1) | (problem.loss.saturation is None))
+    return loses if weights is None else loses & (weights > 0)
+
+
+def _runs_on(problem: Problem, point: Point, step: Step, normal: Normal) -> bool:
     """Whether a step that gains nothing still moves rows, as it does for ever under separation."""
-    weights = problem.block.weights
-    rows = slice(None) if weights is None else weights > 0
-    move = step.eta[rows]
-    longest = np.abs(move).max()
-    if longest < _MOVING:
+    lead, move = normal.lead.term, step.eta
+    is_used = problem.block.weigh(np.ones(move.size)) > 0
+    if np.abs(move * is_used).max() < _MOVING:
         return False
-    if np.abs(step.theta[: len(within)] @ within)[rows].max() > _MOVING:
-        return True
-    # A level whose rows are all fitted almost perfectly is flat, but some of them lose by its move.
-    y = problem.block.y[rows]
-    gains = np.where(move < 0, y == 0, (y == 1) & (problem.loss.saturation is not None))
-    return bool(np.abs(move[~gains]).max(initial=0) < 1e-3 * longest)
+    # A level whose rows are all fitted almost perfectly is flat, but finite if any would lose.
+    own = lead.times(-normal.lead.solve(lead.sums(point.slope)))
+    is_finite = lead.totals(1.0 * (_loses(problem, own) & (np.abs(own) > 1e-6))) > 0
+    return bool(np.abs((move - own * lead.spread(is_finite)) * is_used).max() >= _MOVING)
 
 
 def _direction(step: Step, within: Array) -> Array:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mmstats._linalg.effects import Normal
-from mmstats._solvers.absorbed.problem import Problem, chunks, weighted_gram
+from mmstats._linalg.effects.term import chunks
+from mmstats._solvers.absorbed.problem import Problem, weighted_gram
 from mmstats._typing import Array
 
 

@@ -9,14 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from mmstats._linalg.effects import Effects, Normal
+from mmstats._linalg.effects.term import chunks
 from mmstats._linalg.matrix import dense
 from mmstats._linalg.rows import Block
 from mmstats._losses.base import Loss
 from mmstats._solvers.absorbed.prices import Prices
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array, Matrix
-
-_CHUNK = 1 << 14  # rows whose temporaries stay in cache
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,10 +94,6 @@ class Problem:
     def nearest(self, theta: Array, eta: Array) -> Array:
         """The predictor with these slopes that is nearest to one from another model."""
         return self.known(theta) + self.effects.times(self.effects_in(theta, eta))
-
-
-def chunks(n_rows: int) -> list[slice]:
-    return [slice(at, at + _CHUNK) for at in range(0, n_rows, _CHUNK)]
 
 
 def by_chunks(

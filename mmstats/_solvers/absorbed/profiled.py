@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mmstats._linalg.effects import Term
-from mmstats._linalg.effects.term import Basis, product, reciprocal
+from mmstats._linalg.effects.term import Basis, chunks, product, reciprocal
 from mmstats._losses.base import Loss
 from mmstats._solvers.absorbed.newton import Point, Step, evaluate, is_lower, newton_step
 from mmstats._solvers.absorbed.problem import AbsorbedSolution, Problem, by_chunks
@@ -30,18 +30,20 @@ def minimize_profiled(
     problem: Problem, start: tuple[Array, Array], tol: float, maxiter: int
 ) -> AbsorbedSolution:
     """The certificate is the gradient's length in the MM metric, over slopes, aux and effects."""
-    loss, within = problem.loss, problem.within.copy()
+    # The columns are swept again in place; ``taken`` is what that has cost them since the Gram's.
+    loss, within, gram = problem.loss, problem.within, problem.gram
+    taken = np.zeros((len(within), problem.effects.size))
     # Responses and predictors are kept as differences from the latest fit, so that a large
     # effect does not round away the last steps.
     given, (theta, eta) = problem, start
     problem = given.with_response(given.block.y - eta)
-    point = _settled(problem, theta, np.zeros(eta.size), 1e-3)
+    point = _settled(problem, theta, np.broadcast_to(0.0, eta.size), 1e-2)
     history, damping, last = [point.value], 1.0, np.inf
     least, stalled = np.inf, 0
     while True:
         problem, eta = problem.with_response(problem.block.y - point.eta), eta + point.eta
-        point = point._replace(eta=np.zeros(eta.size))
-        optimality, keeps_zeros = _certificate(given, point)
+        point = point._replace(eta=np.broadcast_to(0.0, eta.size))
+        optimality, keeps_zeros = _certificate(given, point, gram, taken)
         converged = optimality <= tol and keeps_zeros
         is_level = history[-2:][0] - point.value <= 1e-14 * abs(point.value)
         stalled = stalled + 1 if is_level and optimality > 0.9 * least else 0
@@ -53,11 +55,13 @@ def minimize_profiled(
         elif not loss.convex and 0.9 * last < optimality < 1.1 * last and damping < 1e-3:
             damping = 0.3  # Newton's curvature hides a direction that curves downward.
         normal = problem.effects.normal(_curvature(problem, point, damping))
-        normal.sweep(within, 1e-4)
+        taken += normal.sweep(within, 1e-4)
         step = newton_step(problem, point, normal, within, 1e-4, damping)
-        moved, length = _search(problem, point, step, damping, max(optimality**2, tol) / 10)
+        del normal
+        moved, length = _search(problem, point, step, damping, optimality / 100)
         if moved is None and damping == 1:
             break
+        del step
         point, last = moved or point, optimality
         history.append(point.value)
         damping = float(np.clip(damping * (0.1 if length == 1 else 2 / length), _LEAST_DAMPING, 1))
@@ -76,15 +80,16 @@ def _scale(loss: Loss, aux: Array) -> float:
     return float(np.sqrt(loss.unit(aux) / loss.bound(aux)))
 
 
-def _certificate(problem: Problem, point: Point) -> tuple[float, bool]:
+def _certificate(problem: Problem, point: Point, gram: Array, taken: Array) -> tuple[float, bool]:
     aux, p = point.theta[problem.n_columns :], problem.n_columns
     bound = float(problem.loss.bound(aux))
     metric = problem.weight * np.eye(point.theta.size)
-    metric[:p, :p] = problem.gram
-    gradient = np.append(problem.within @ point.slope, point.aux_gradient)
+    metric[:p, :p] = gram
+    slopes = problem.within @ point.slope + taken @ problem.effects.sums(point.slope)
+    gradient = np.append(slopes, point.aux_gradient)
     step, squared = problem.prices.step(point.theta, gradient, bound * metric)
     move = problem.effects.times(problem.normal.solve_weighted(point.slope, 1e-2))
-    squared += problem.block.total(move * move) / bound
+    squared += float(problem.block.total(move * move)) / bound
     optimality = float(np.sqrt(squared / (problem.weight * problem.loss.unit(aux))))
     return optimality, Step(step, move, squared).keeps_zeros(point)
 
@@ -113,7 +118,7 @@ def _search(
 ) -> tuple[Point | None, float]:
     loss, length = problem.loss, 1.0
     if not loss.convex and damping < 1:
-        reach = np.sqrt(problem.block.total(step.eta**2) / problem.weight)
+        reach = float(np.sqrt(problem.block.total(step.eta**2) / problem.weight))
         length = min(_STRIDE * _scale(loss, point.theta[problem.n_columns :]) / (reach or 1.0), 1.0)
     for _ in range(30 if damping == 1 else 4):
         theta, eta = point.theta + length * step.theta, point.eta + length * step.eta
@@ -139,27 +144,33 @@ def _settle(
         return product(by_chunks(function, y, at, aux), weights)
 
     scale, settled, rows = _scale(loss, aux), eta.copy(), np.arange(y.size)
-    least, mass = (tol * scale * float(loss.bound(aux))) ** 2, term.totals(weights)
+    least, mass = tol * scale * float(loss.bound(aux)), term.totals(weights)
     damping, values = np.full(term.n_levels, 0.01), None
     for _ in range(_MOST_SETTLING):
-        slope, plain = weighted(loss.slope, eta), Basis(term, weights)
-        squares = plain.inward(term.sums(slope)[None]) ** 2 * plain.inverse
-        is_open = squares.reshape(term.width, -1).sum(axis=0) > least * mass
+        sums = term.sums(weighted(loss.slope, eta))
+        if term.slopes is None:
+            is_open = np.abs(sums) > least * mass
+        else:
+            squares = (sums * Basis(term, weights).solve(sums)).reshape(-1, term.width)
+            is_open = squares.sum(axis=1) > least**2 * mass
         if not is_open.any():
             break
         if not is_open.all():
             kept = np.flatnonzero(term.spread(is_open))
-            term, y, eta, rows, slope = term.take(kept), y[kept], eta[kept], rows[kept], slope[kept]
+            term, y, eta, rows = term.take(kept), y[kept], eta[kept], rows[kept]
             weights = None if weights is None else weights[kept]
-            mass, damping = mass[is_open], damping[is_open]
+            mass, damping, sums = mass[is_open], damping[is_open], sums[is_open.repeat(term.width)]
             values = None if values is None else values[is_open]
         if values is None:
             values = term.totals(weighted(loss.value, eta))
         working, second = weighted(loss.working_weights, eta), weighted(loss.second, eta)
-        blend = Basis(term, second + term.spread(damping) * (working - second))
-        step = -blend.solve_weighted(slope)
+        for part in chunks(y.size):
+            second[part] += damping[term.codes[part]] * (working[part] - second[part])
+        blend = Basis(term, second)
+        step = -blend.solve(sums)
         if not loss.convex:
-            step = _within_basin(step, blend, Basis(term, working), slope, _STRIDE * scale, damping)
+            step = _within_basin(step, blend, Basis(term, working), sums, _STRIDE * scale, damping)
+        del working, second
         trial = eta + term.times(step)
         trial_values = term.totals(weighted(loss.value, trial))
         is_better = trial_values <= values + 1e-13 * (np.abs(values) + loss.unit(aux) * mass)
@@ -173,11 +184,11 @@ def _settle(
 
 
 def _within_basin(
-    step: Array, blend: Basis, working: Basis, slope: Array, stride: float, damping: Array
+    step: Array, blend: Basis, working: Basis, sums: Array, stride: float, damping: Array
 ) -> Array:
     """Newton's step if it is short, and else the longer of a stride and the reweighted step."""
     term = blend.term
-    safe = -working.solve_weighted(slope)
+    safe = -working.solve(sums)
 
     def size(effects: Array) -> Array:
         if term.slopes is None:

@@ -16,26 +16,62 @@ from mmstats._solvers.absorbed.problem import transposed, weighted_gram
 from mmstats._typing import Array, Matrix
 
 _HEAVY = 1e6  # the weight that holds a positive count's combination near zero
-_MOST_STEPS = 2000
+_MOST_STEPS = 1024
+_MOST_HOLDS = 12
+_POSITIVE = 1e-5
+_SAMPLE = 10_000
 
 
 def separated_zeros(X: Matrix, is_zero: Array, effects: Effects) -> Array:
     """Some of the separated rows, if there are any."""
+    if _columns_are_pinned(X, is_zero, effects):
+        X = np.empty((is_zero.size, 0))
     project = _projection(X, np.where(is_zero, 1.0, _HEAVY), effects)
     target = 1.0 * is_zero
     # No step lowers the product with a separating combination, so the top stays at one or above.
     last, momentum = target, 0
-    for _ in range(_MOST_STEPS):
+    for step in range(1, _MOST_STEPS + 1):
         fitted = project(target)
         rectified = np.where(is_zero, np.maximum(fitted, 0.0), 0.0)
-        top = rectified.max()
-        if top < 0.99:
+        if rectified.max() < 0.99:
             break
-        if np.abs(fitted - rectified).max() < 1e-10 * top:
-            return rectified > 1e-4 * top
+        if step >= 8 and step.bit_count() == 1 and (found := _proven(X, rectified, effects)).any():
+            return found
         momentum = 0 if (target - rectified) @ (rectified - last) > 0 else momentum + 1
         target, last = rectified + momentum / (momentum + 3) * (rectified - last), rectified
     return np.zeros(is_zero.size, dtype=bool)
+
+
+def _proven(X: Matrix, guess: Array, effects: Effects) -> Array:
+    """The rows on which a separating combination near the guess is positive, if there is one.
+
+    The rectifier nears one slowly. Holding at zero every row that goes negative ends at once.
+    """
+    for _ in range(_MOST_HOLDS):
+        if not (is_free := guess > _POSITIVE).any():
+            break
+        project = _projection(X, np.where(is_free, 1.0, _HEAVY), effects)
+        for _ in range(4):
+            guess = project(guess * is_free)
+        if max(-guess.min(), np.abs(guess[~is_free]).max(initial=0)) < 1e-8 * guess.max():
+            return is_free & (guess > max(_POSITIVE, 1e-4 * guess.max()))
+        guess *= is_free
+    return np.zeros(guess.size, dtype=bool)
+
+
+def _columns_are_pinned(X: Matrix, is_zero: Array, effects: Effects) -> bool:
+    """Whether the positive counts of some units prove that no column takes part in a separation."""
+    stride = is_zero.size // max(_SAMPLE, 20 * X.shape[1])
+    if stride < 4:
+        return False
+    lead = effects.lead
+    rows = np.flatnonzero(lead.spread(np.arange(lead.n_levels) % stride == 0) & ~is_zero)
+    if not rows.size:
+        return False
+    columns = transposed(X[rows])
+    scale = np.sqrt(reciprocal(np.einsum("ij,ij->i", columns, columns)))
+    within = effects.take(rows).normal().partial_out(columns) * scale[:, None]
+    return bool(np.all(np.linalg.eigvalsh(within @ within.T) > 1e-10))
 
 
 def _projection(X: Matrix, weights: Array, effects: Effects) -> Callable[[Array], Array]:

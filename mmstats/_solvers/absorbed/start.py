@@ -13,11 +13,12 @@ import numpy as np
 from mmstats._linalg.design import Design
 from mmstats._linalg.effects import Effects
 from mmstats._linalg.effects.term import reciprocal
+from mmstats._linalg.matrix import dense
 from mmstats._linalg.order import NORMAL_MAD, median
 from mmstats._linalg.rows import Block, MemoryRows
 from mmstats._losses.squared import Squared
 from mmstats._solvers.absorbed.prices import Prices
-from mmstats._solvers.absorbed.problem import Problem, transposed
+from mmstats._solvers.absorbed.problem import Problem
 from mmstats._solvers.absorbed.units import Units
 from mmstats._solvers.high_breakdown import s_estimate
 from mmstats._typing import Array
@@ -85,7 +86,8 @@ class _Fit:
     def centrality(self) -> Array:
         """Weights under one for the rows with a wild value in some column."""
         units, weights = self.units, np.ones(self.resid.size)
-        for column in transposed(self._block.X) if units.first.size else ():
+        for j in range(self.coefs.size if units.first.size else 0):
+            column = dense(self._block.X[:, [j]])[:, 0]
             gaps = np.abs(column[units.first] - column[units.second])
             if (limit := _REMOTE * median(gaps, units.pair_weights)) and np.ptp(column) > limit:
                 sizes = np.abs(units.centred(column, np.inf))

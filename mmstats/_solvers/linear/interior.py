@@ -55,6 +55,7 @@ def central_path(
     hyp = np.hypot(resid, 2 * scale)
     small = 2 * scale**2 / (hyp + size) + scale
     above, below = small + np.maximum(resid, 0), small + np.maximum(-resid, 0)
+    del size, hyp, small
     low, high = span * (scale / below), span * (scale / above)
     floor = program.linear + operator.transpose_times(program.lower)
     theta, gaps = np.zeros(floor.size), []
@@ -68,8 +69,7 @@ def central_path(
         solved = gap <= target_gap and infeasible <= max(tol, 1e-9)
         if solved or len(gaps) > maxiter or not gap < 1e6 * gaps[0]:
             break
-        low_rate, high_rate = below / low, above / high
-        weights = 1 / (low_rate + high_rate)
+        weights = 1 / (below / low + above / high)
         solve = factor(weights)
         if solve is None:
             solved = gap <= 1e3 * target_gap and infeasible <= 1e-7
@@ -82,29 +82,34 @@ def central_path(
             change = operator.times(move)
             return move, change, weights * (rhs - change)
 
-        _, _, dual = direction(resid)
+        dual = direction(resid)[2]
         low_ratio, high_ratio = dual / low, dual / high
         dual_step = _step(-low_ratio.min(), high_ratio.max())
         primal_step = _step(1 + low_ratio.max(), 1 - high_ratio.min())
         to_below, to_above = below * (1 + low_ratio), above * (high_ratio - 1)
+        del low_ratio, high_ratio
         predicted = (low + dual_step * dual) @ (below - primal_step * to_below)
         predicted += (high - dual_step * dual) @ (above + primal_step * to_above)
         centre = (gap / (2 * span.size) * (predicted / gap) ** 3) * centring
 
         to_below = (centre + dual * to_below) / low
         to_above = (centre + dual * to_above) / high
+        del centre, dual
         move, change, dual = direction(resid + to_below - to_above)
-        to_below -= below + low_rate * dual
-        to_above += high_rate * dual - above
+        to_below -= below + below / low * dual
+        to_above += above / high * dual - above
         dual_step = _step(-(dual / low).min(), (dual / high).max())
         primal_step = _step(-(to_below / below).min(), -(to_above / above).min())
         dual *= dual_step
-        low, high = low + dual, high - dual
+        low += dual
+        high -= dual
         below += primal_step * to_below
         above += primal_step * to_above
         theta += primal_step * move
         resid -= primal_step * change
         infeasible *= 1 - dual_step
+        # Each is as long as the data, and would outlive the next factorization.
+        del solve, direction, change, dual, to_below, to_above
     duals = np.where(low < high, program.lower + low, program.upper - high)
     return Interior(theta, duals, solved, tuple(gaps))
 
