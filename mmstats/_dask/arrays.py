@@ -50,10 +50,13 @@ def from_arrays(
     response: str = "numeric",
     rows: Mapping[str, Any] | None = None,
     missing: str = "drop",
+    absorb: Any = None,
 ) -> PartitionedData:
     """`mmstats._formula.from_arrays` for Dask collections."""
     if response == "survival":
         raise needs_memory("A survival model")
+    if absorb is not None:
+        raise needs_memory("Absorbing effects")
     if not (is_dask_collection(endog) and is_dask_collection(exog)):
         raise DataError("endog and exog must both be Dask collections, or neither.")
     bare_endog, bare_exog = hasattr(endog, "chunks"), hasattr(exog, "chunks")

@@ -81,6 +81,11 @@ def from_formula(
     )
     if reader.formula.shapes:
         raise needs_memory(f"The shape term {reader.formula.shapes[0].label}")
+    if reader.formula.absorbed:
+        raise needs_memory(
+            f"Absorbing {reader.formula.absorbed[0].label}",
+            "For a factor with few levels, write + C(factor).",
+        )
     if isinstance(subset, str) and subset not in meta:
         condition = Scope.bind([expression(to_python(subset))], meta, namespace)
         arguments = PerRowArguments(rows, data)

@@ -1,5 +1,6 @@
 """Formulas and data frames in; arrays, column names and row labels out."""
 
+from mmstats._formula.absorbed import AbsorbedTerm
 from mmstats._formula.arrays import (
     ArraySpec,
     array_design,
@@ -14,6 +15,7 @@ from mmstats._formula.spec import FormulaSpec
 from mmstats._formula.survey import Survey
 
 __all__ = [
+    "AbsorbedTerm",
     "ArraySpec",
     "DesignSpec",
     "FormulaSpec",

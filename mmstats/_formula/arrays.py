@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmstats._formula.absorbed import named_terms, review, with_gaps
 from mmstats._formula.data import DesignSpec, ModelData, NewRows
 from mmstats._formula.frame import ModelFrame, is_plainly_finite
 from mmstats._formula.outcomes import outcome_fields, outcome_spec
-from mmstats._formula.parse import RESPONSE
+from mmstats._formula.parse import RESPONSE, Key
 from mmstats._formula.reader import refuses_missing
 from mmstats._formula.response import RESPONSE_KINDS, RESPONSE_MEND
 from mmstats._formula.scope import convert
 from mmstats._formula.survey import Survey
-from mmstats._formula.table import Table
+from mmstats._formula.table import Table, is_sequence
 from mmstats._formula.variables import as_numbers
 from mmstats._messages import listed
+from mmstats._parallel import is_dask
 from mmstats._typing import Matrix
 from mmstats.errors import DataError
 
@@ -33,16 +35,27 @@ class ArraySpec(DesignSpec):
 
     columns: tuple[str, ...]
     named: bool
+    absorbed: tuple[str, ...] = ()  # The names of the absorbed factors.
 
     def variables(self, data: ModelData) -> pd.DataFrame:
         values = data.X if isinstance(data.X, np.ndarray) else data.X.toarray()
-        return pd.DataFrame(values, index=data.index, columns=list(self.columns))
+        frame = pd.DataFrame(values, index=data.index, columns=list(self.columns))
+        for term in data.absorbed:
+            if term.factor not in frame:
+                frame[term.factor] = term.levels.take(term.codes)
+        return frame
 
     def build(self, new: Any) -> NewRows:
         width = len(self.columns)
-        if isinstance(new, pd.Series) and width > 1:
+        if isinstance(new, pd.Series) and width + len(self.absorbed) > 1:
             new = new.to_frame().T
         source = _as_frame(new)
+        table = None if source is None else Table.of(source)
+        if absent := [name for name in self.absorbed if table is None or name not in table]:
+            raise DataError(
+                f"The new data lack the labels of the absorbed factor {listed(absent)}. Pass a "
+                "DataFrame with the columns of exog and a column of that name."
+            )
         matrix = _as_matrix(new if source is None else self._own_columns(source))
         if source is None and matrix.shape == (width, 1) and np.ndim(new) == 1:
             matrix = matrix.T
@@ -51,12 +64,14 @@ class ArraySpec(DesignSpec):
                 f"The new data have {matrix.shape[1]} columns, but the model has {width}: "
                 f"{listed(self.columns, 8)}. No constant is added for you."
             )
-        table = _table(source, None, matrix.shape[0])
+        table = _table(None, None, matrix.shape[0]) if table is None else table
         frame = ModelFrame(table)
+        _add_factors(frame, {name: table.column(name) for name in self.absorbed})
         _screen(matrix, self.columns, frame)
         if frame.close().usable is not None and isinstance(matrix, np.ndarray):
             matrix = np.where(frame.usable[:, None], matrix, np.nan)  # type: ignore[index]
-        return NewRows(matrix, table.index, (), table, self.row_levels)
+        absorbed = with_gaps(named_terms(self.absorbed, frame), frame)
+        return NewRows(matrix, table.index, (), table, self.row_levels, absorbed)
 
     def _own_columns(self, source: pd.DataFrame) -> pd.DataFrame:
         """The model's columns by name; by position only where either side has no names."""
@@ -64,6 +79,8 @@ class ArraySpec(DesignSpec):
         absent = [name for name in self.columns if name not in names]
         if not absent:
             return source.set_axis(names, axis=1)[list(self.columns)]
+        if self.absorbed:
+            source = source.loc[:, [name not in self.absorbed for name in names]]
         if self.named and any(isinstance(name, str) for name in source.columns):
             raise DataError(f"The new data lack the model's column {listed(absent)}.")
         return source
@@ -76,20 +93,26 @@ def from_arrays(
     response: str = "numeric",
     rows: Mapping[str, Any] | None = None,
     missing: str = "drop",
+    absorb: Any = None,
 ) -> ModelData:
     """Build a model's arrays from ``endog`` and ``exog``; see `from_formula` for the rest.
 
-    ``exog`` is copied unless it cannot be edited, and a sparse one stays sparse.
+    ``exog`` is copied unless it cannot be edited, and a sparse one stays sparse. ``absorb`` has
+    the labels of a factor, or a column for each of several.
     """
     if isinstance(endog, str):
         raise TypeError("endog must be an array. For a formula, use from_formula(formula, data).")
     rows = rows or {}
-    frame, matrix = read_arrays(endog, exog, response, rows, missing)
+    frame, matrix = read_arrays(endog, exog, response, rows, missing, absorb)
     intercept, survey = column_of_ones(matrix), Survey.of(frame, response)
     spec, notes = array_design(exog, survey, response, rows, matrix.shape[1], intercept)
+    if absorb is not None:
+        spec = replace(spec, absorbed=tuple(k.name for k in frame.names if k.role == "absorbed"))
     if frame.positions is None and frame.table.is_shared and _can_be_edited(matrix, exog):
         matrix = matrix.copy(order="K") if isinstance(matrix, np.ndarray) else matrix.copy()
     data = assemble_arrays(spec, frame, matrix, intercept, response_name(endog), notes)
+    if data.absorbed:
+        data = replace(data, notes=notes + review(data.absorbed))
     shared = data.table.is_shared and data.table.names
     return replace(data, table=data.table.detached((), {})) if shared else data
 
@@ -105,7 +128,7 @@ def _can_be_edited(matrix: Matrix, exog: Any) -> bool:
 
 
 def read_arrays(
-    endog: Any, exog: Any, response: str, rows: Mapping[str, Any], missing: str
+    endog: Any, exog: Any, response: str, rows: Mapping[str, Any], missing: str, absorb: Any = None
 ) -> tuple[ModelFrame, Matrix]:
     """The closed frame of one chunk, and ``exog`` on its kept rows."""
     source = _as_frame(exog)
@@ -115,9 +138,47 @@ def read_arrays(
     y = convert(table.align(endog, "endog"), name, RESPONSE_KINDS[response], RESPONSE_MEND)
     frame.add({RESPONSE: y}, {RESPONSE: name})
     _screen(matrix, None if source is None else source.columns, frame)
+    if absorb is not None:
+        _add_factors(frame, _factors(absorb, len(table)))
     frame.add_row_arguments({name: value for name, value in rows.items() if value is not None})
     frame.close()
     return frame, matrix if frame.positions is None else matrix[frame.positions]
+
+
+def _factors(absorb: Any, n_rows: int) -> dict[str, Any]:
+    """The columns of ``absorb`` by name; without names, "absorb" or "absorb1", "absorb2", ..."""
+    if is_dask(absorb):
+        raise DataError("absorb needs labels in memory, not a Dask collection. Call .compute().")
+    if not isinstance(absorb, pd.Series) and (source := _as_frame(absorb)) is not None:
+        columns = [column for _, column in source.items()]
+        if not isinstance(absorb, pd.DataFrame):  # Its rows have no labels to align by.
+            columns = [pd.Index(column) for column in columns]
+    elif isinstance(absorb, np.ndarray) and absorb.ndim == 2:
+        columns = list(absorb.T)
+    elif (
+        isinstance(absorb, list | tuple) and len(absorb) != n_rows and all(map(is_sequence, absorb))
+    ):
+        columns = list(absorb)
+    else:
+        columns = [absorb]
+    if not columns:
+        raise DataError("absorb has no columns. Pass None for a model without absorbed effects.")
+    factors: dict[str, Any] = {}
+    for number, column in enumerate(columns, 1):
+        name = getattr(column, "name", None)
+        if not name or not isinstance(name, str):
+            name = f"absorb{number}" if len(columns) > 1 else "absorb"
+        if name in factors:
+            raise DataError(f"absorb has two columns named {name!r}. Rename or drop one.")
+        factors[name] = column
+    return factors
+
+
+def _add_factors(frame: ModelFrame, factors: Mapping[str, Any]) -> None:
+    for name, labels in factors.items():
+        key, label = Key("absorbed", name), name if name == "absorb" else f"absorb[{name!r}]"
+        column = frame.table.align(labels, label, frame.usable)
+        frame.add({key: convert(column, label, "identifiers")}, {key: label})
 
 
 def array_design(
@@ -153,6 +214,7 @@ def assemble_arrays(
         formula=None,
         shapes=(),
         notes=notes,
+        absorbed=named_terms(spec.absorbed, frame),
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mmstats._formula.absorbed import formula_terms, review
 from mmstats._formula.arrays import column_of_ones
 from mmstats._formula.data import ModelData
 from mmstats._formula.frame import ModelFrame
@@ -16,8 +17,8 @@ from mmstats._formula.layout import Factor
 from mmstats._formula.matrix import check_size, design_matrix
 from mmstats._formula.other_rows import FittedRows
 from mmstats._formula.outcomes import outcome_fields, outcome_spec
-from mmstats._formula.parse import RESPONSE, Formula
-from mmstats._formula.quoting import quote
+from mmstats._formula.parse import RESPONSE, Formula, Key
+from mmstats._formula.quoting import as_typed, quote
 from mmstats._formula.reader import Reader, select_rows
 from mmstats._formula.spec import FormulaSpec
 from mmstats._formula.survey import Survey
@@ -27,6 +28,9 @@ from mmstats._typing import Array
 from mmstats.errors import DataWarning, FormulaError
 
 _ONE_NUMBER = Factor()
+# The levels of an absorbed factor stay out of the spec, since there may be a million.
+_ABSORBED = Factor(levels=())
+_LEVELS_WORTH_ABSORBING = 200
 
 
 def from_formula(
@@ -65,12 +69,14 @@ def from_formula(
     survey = Survey.of(frame, response)
     spec, notes = design(reader, survey, drop_cols, absorb_intercept, fitted=fitted)
     built = assemble(spec, frame, notes)
+    if built.absorbed:
+        built = replace(built, notes=notes + review(built.absorbed))
     if table.is_shared:
         built = replace(built, table=built.table.detached(reader.columns, _held(spec, built)))
     if reader.formula.dot:
         found = (built.warn_if_in_dot(value, name) for name, value in reader.rows.items())
-        built = replace(built, notes=notes + sum(found, ()))
-    if built.intercept is None and not absorb_intercept:
+        built = replace(built, notes=built.notes + sum(found, ()))
+    if built.intercept is None and not spec.absorb_intercept:
         return replace(built, intercept=column_of_ones(built.X))
     return built
 
@@ -102,10 +108,19 @@ def design(
     """
     outcomes, notes = outcome_spec(survey, reader.response, reader.rows)
     notes += tuple(warn(message, DataWarning) for message in _doubtful_terms(reader.formula))
-    factors = {}
-    for key in reader.formula.predictors:
-        if key in survey.tallies:
-            factors[key] = Factor.of_labels(survey.names[key], survey.tallies[key])
+    factors, absorbable = {}, _absorbable(reader, survey) if rows_held is None else {}
+    for key, term in reader.formula.predictors.items():
+        if key.role == "absorbed":
+            factors[key] = _ABSORBED
+        elif key in survey.tallies:
+            factor = Factor.of_labels(survey.names[key], survey.tallies[key], absorbable.get(key))
+            factors[key], count = factor, len(factor.levels or ())
+            many = count >= _LEVELS_WORTH_ABSORBING and (term.code,) in reader.formula.terms
+            if many and key in absorbable:
+                notes += (
+                    f"{term.label} has {count:,} levels. The fast way is to absorb them: end the "
+                    f"formula with '| {absorbable[key]}' in its place.",
+                )
         else:
             factors[key] = _ONE_NUMBER if survey.widths[key] == 1 else Factor(survey.widths[key])
     spec = FormulaSpec(
@@ -118,13 +133,25 @@ def design(
             _checked_options(shape.label, **options)
             for shape, options in zip(reader.formula.shapes, reader.shape_options, strict=True)
         ),
-        absorb_intercept=absorb_intercept,
+        absorb_intercept=absorb_intercept or any(c.intercept for c in reader.formula.absorbed),
         drop_cols=(drop_cols,)
         if isinstance(drop_cols, str)
         else tuple(() if drop_cols is None else drop_cols),
     )
-    check_size(spec.layout, survey.n_rows, rows_held)
+    check_size(spec.layout, survey.n_rows, rows_held, absorbable)
     return spec, notes
+
+
+def _absorbable(reader: Reader, survey: Survey) -> dict[Key, str]:
+    """How each factor would be written after a '|', if the model can absorb effects."""
+    spellings = {}
+    for key in survey.tallies if reader.response in ("numeric", "binary") else ():
+        if key.role == "factor":
+            term = reader.formula.variables[key]
+            name = term.names[0] if term.names else ""
+            bare = term.column or term.code.startswith((f"C({quote(name)})", f"C({quote(name)},"))
+            spellings[key] = as_typed(name) if bare else term.label
+    return spellings
 
 
 def assemble(
@@ -142,6 +169,7 @@ def assemble(
         formula=spec.formula.text,
         shapes=spec.shapes(frame),
         notes=notes,
+        absorbed=formula_terms(spec.formula.absorbed, frame),
     )
 
 

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import abc
-import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mmstats._formula.absorbed import AbsorbedTerm
 from mmstats._formula.arithmetic import single_type
 from mmstats._formula.frame import read_per_row
-from mmstats._formula.parse import parse
+from mmstats._formula.identifiers import Identifiers
+from mmstats._formula.parse import Key, parse
 from mmstats._formula.quoting import as_typed, quote
 from mmstats._formula.table import Table
 from mmstats._formula.text import blank_problem, rounded_problem
@@ -45,6 +46,10 @@ class ShapeTerm:
         """Each row's place along the curve, and its group or its column of the grid."""
         return self.values[0], self.values[1] if len(self.values) == 2 else self.by_codes
 
+    def take(self, rows: Array) -> ShapeTerm:
+        by_codes = None if self.by_codes is None else self.by_codes[rows]
+        return replace(self, values=tuple(each[rows] for each in self.values), by_codes=by_codes)
+
 
 @dataclass(frozen=True, eq=False)
 class ModelData:
@@ -67,6 +72,7 @@ class ModelData:
     spec: DesignSpec
     notes: tuple[str, ...]
     table: Table = field(repr=False)
+    absorbed: tuple[AbsorbedTerm, ...] = field(default=(), kw_only=True)
 
     @property
     def weighted(self) -> bool:
@@ -75,9 +81,14 @@ class ModelData:
     def per_row(self, value: Any, name: str, kind: str = "labels") -> Array:
         """A column's name, a Series or an array, on the kept rows.
 
-        Labels come as the codes 0 to G - 1, in the order of the sorted labels.
+        Labels come as the codes 0 to G - 1, in the order of the sorted labels. The name of an
+        absorbed factor, such as ``"a:b"``, gives that term's own codes.
         """
-        variable = read_per_row(self.table, value, name, kind)
+        if kind == "labels" and isinstance(value, str) and (term := self._absorbed_as(value)):
+            return term.codes
+        variable = read_per_row(
+            self.table, value, name, "identifiers" if kind == "labels" else kind
+        )
         bad = variable.codes < 0 if isinstance(variable, Labels) else ~np.isfinite(variable)
         if bad.any():
             label = f"{name}={value!r}" if isinstance(value, str) else name
@@ -86,20 +97,44 @@ class ModelData:
                 f"{label} is {state} in {self.table.rows_named(bad)}, which the model uses. "
                 "Fill the values in, or drop those rows before building the model."
             )
-        if not isinstance(variable, Labels):
-            return variable.astype(float)
+        if not isinstance(variable, Identifiers):
+            return np.array(variable, float)
         self.warn_if_in_dot(value, name)
-        used = variable.counts() > 0
-        if not used.any():
-            return variable.codes
+        variable = variable.in_use()
         # Sorted labels have a blank first, and the longest number at an end.
         levels = variable.levels
-        ends = [levels[code] for code in np.flatnonzero(used)[[0, -1]]]
-        if variable.declared:
-            ends = list(itertools.compress(levels, used))
+        ends = (levels if variable.declared or len(levels) < 2 else levels[[0, -1]]).tolist()
         if problem := blank_problem(name, ends) or rounded_problem(name, ends):
             warn(problem, DataWarning)
-        return (np.cumsum(used) - 1)[variable.codes]
+        return variable.codes
+
+    def _absorbed_as(self, name: str) -> AbsorbedTerm | None:
+        """The absorbed term whose factor is ``name``, unless another column has that name."""
+        for term in self.absorbed:
+            if term.factor == name:
+                variables = getattr(getattr(self.spec, "formula", None), "variables", ())
+                if Key("absorbed", quote(name)) in variables or name not in self.table:
+                    return term
+        return None
+
+    def without_rows(self, mask: Array, note: str) -> ModelData:
+        """These data less the rows that ``mask`` marks; ``note`` tells the summary why."""
+        keep = ~np.asarray(mask, bool)
+        if not keep.any():
+            raise DataError(f"No rows are left to fit. {note}")
+        rows, table = np.flatnonzero(keep), self.table.narrowed(keep)
+        by_column = isinstance(self.X, np.ndarray) and self.X.flags.f_contiguous
+        return replace(
+            self,
+            y=self.y[rows],
+            X=self.X.T.take(rows, axis=1).T if by_column else self.X[rows],
+            index=table.index,
+            table=table,
+            rows={name: values[rows] for name, values in self.rows.items()},
+            shapes=tuple(shape.take(rows) for shape in self.shapes),
+            absorbed=tuple(term.take(rows) for term in self.absorbed),
+            notes=(*self.notes, note),
+        )
 
     def warn_if_in_dot(self, value: Any, name: str) -> tuple[str, ...]:
         """Warn if the column behind the argument ``name`` became a predictor through '.'."""
@@ -162,6 +197,7 @@ class NewRows:
     shapes: tuple[ShapeTerm, ...]
     table: Table = field(repr=False)
     row_levels: Mapping[str, tuple[Any, ...]] = field(repr=False)
+    absorbed: tuple[AbsorbedTerm, ...] = ()
 
     def per_row(self, value: Any, name: str, kind: str = "labels") -> Array:
         """As `ModelData.per_row`, but a missing value is NaN or the code -1.

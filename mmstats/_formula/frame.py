@@ -47,6 +47,14 @@ class ModelFrame:
     def n_rows(self) -> int:
         return len(self.table if self.positions is None else self.positions)
 
+    def spread(self, values: Array, filler: float) -> Array:
+        """Values of the rows that stay among all the rows, with ``filler`` in the others."""
+        if self.positions is None:
+            return values
+        spread = np.full((len(self.table), *values.shape[1:]), filler, values.dtype, order="F")
+        spread[self.positions] = values
+        return spread
+
     def add(self, variables: Mapping[Key, Variable], names: Mapping[Key, str]) -> None:
         self.variables.update(variables)
         self.names.update(names)
@@ -125,8 +133,8 @@ def read_per_row(
     label = f"{name}={value!r}" if isinstance(value, str) else name
     if column.ndim == 2:
         raise DataError(f"{label} must be one column, not {column.shape[1]}.")
-    if kind == "labels":
-        return convert(column, label, "labels")
+    if kind in ("labels", "identifiers"):
+        return convert(column, label, "labels" if kind == "labels" else "identifiers")
     return convert(column, label, "numeric", STATUS_MEND if name == "status" else "")
 
 

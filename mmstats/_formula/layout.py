@@ -42,7 +42,7 @@ class Factor:
     contrasts: tuple[Contrast, Contrast] | None = None  # reduced, then full rank
 
     @classmethod
-    def of_labels(cls, name: str, tally: Tally) -> Factor:
+    def of_labels(cls, name: str, tally: Tally, absorbed: str | None = None) -> Factor:
         levels, contrast = tally.used, tally.contrast
         if contrast is None or contrast is Treatment:
             return cls(levels=levels)
@@ -51,7 +51,8 @@ class Factor:
             return cls(levels=levels, reference=_reference(name, contrast.reference, tally))
         # Two square matrices of contrasts, then a design and Gram matrices that are no smaller.
         shape = int(tally.counts.sum()), len(levels)
-        check_memory(6 * 8 * len(levels) ** 2, shape, too_wide(name.strip("'\""), len(levels) - 1))
+        culprit = too_wide(name.strip("'\""), len(levels) - 1, absorbed)
+        check_memory(6 * 8 * len(levels) ** 2, shape, culprit)
         try:
             coded = [code_contrast_matrix(full, list(levels), contrast) for full in (False, True)]
         except (PatsyError, AttributeError, TypeError, IndexError, ValueError) as error:

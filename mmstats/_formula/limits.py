@@ -34,9 +34,11 @@ def check_memory(needed: int, shape: tuple[int, int], culprit: str) -> None:
         )
 
 
-def too_wide(term: str, width: int) -> str:
+def too_wide(term: str, width: int, absorbed: str | None = None) -> str:
+    """``absorbed`` is how to write the term after a '|', if the model could absorb it."""
+    fast = f"absorb it by ending the formula with '| {absorbed}' in its place, " if absorbed else ""
     return (
-        f"The term {term} alone has {width:,} columns: "
+        f"The term {term} alone has {width:,} columns: {fast}"
         "merge its levels, treat it as a number, or leave it out."
     )
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mmstats._formula.frame import ModelFrame, row_spans
 from mmstats._formula.layout import Block, Layout, Part
 from mmstats._formula.limits import check_memory, too_wide
+from mmstats._formula.parse import Key
 from mmstats._typing import Array, Matrix
 from mmstats.errors import DataError
 
@@ -28,7 +29,12 @@ def is_mostly_zero(layout: Layout, n_rows: int) -> bool:
     )
 
 
-def check_size(layout: Layout, n_rows: int, rows_held: int | None = None) -> None:
+def check_size(
+    layout: Layout,
+    n_rows: int,
+    rows_held: int | None = None,
+    absorbable: Mapping[Key, str] | None = None,
+) -> None:
     """Refuse a design that, with the Gram matrix of its fit, cannot fit in memory."""
     held, width = n_rows if rows_held is None else rows_held, layout.width
     if width * max(held, width) < _SPARSE_MIN_CELLS:
@@ -40,7 +46,8 @@ def check_size(layout: Layout, n_rows: int, rows_held: int | None = None) -> Non
     needed = max(needed, design + 8 * held * max(coded, default=0))
     widest = max(layout.blocks, key=lambda block: block.width)
     if 2 * widest.width > width or widest.width > _SPARSE_MIN_COLUMNS:
-        culprit = too_wide(widest.term, widest.width)
+        factors = [(absorbable or {}).get(part.key, "") for part in widest.parts]
+        culprit = too_wide(widest.term, widest.width, ":".join(factors) if all(factors) else None)
     else:
         culprit = "Use fewer terms or rows, or pass a Dask DataFrame."
     check_memory(needed, (n_rows, width), culprit)

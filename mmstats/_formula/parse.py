@@ -1,4 +1,4 @@
-"""Reads a formula into its response, linear terms and shape terms. Touches no data."""
+"""Reads a formula into its response and its linear, shape and absorbed terms. Touches no data."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 from patsy import PatsyError
 from patsy.parse_formula import parse_formula
 
+from mmstats._formula.bar import AbsorbedCall, split_at_bar
 from mmstats._formula.expression import Expression, dotted_name, expression
 from mmstats._formula.limits import MAX_FORMULA_CHARACTERS
 from mmstats._formula.quoting import DOT, quote, to_python, unquote
@@ -21,7 +22,7 @@ from mmstats.errors import FormulaError
 
 SHAPES = ("increasing", "decreasing", "convex", "concave", "unimodal", "tv")
 
-Role = Literal["response", "factor", "shape", "by", "row"]
+Role = Literal["response", "factor", "shape", "by", "row", "absorbed", "slope"]
 
 
 class Key(NamedTuple):
@@ -56,6 +57,7 @@ class Formula:
     terms: tuple[Term, ...]
     shapes: tuple[ShapeCall, ...]
     variables: dict[Key, Expression]
+    absorbed: tuple[AbsorbedCall, ...] = ()
 
     @functools.cached_property
     def predictors(self) -> dict[Key, Expression]:
@@ -84,7 +86,8 @@ def parse(text: str, dot: tuple[str, ...] = ()) -> Formula:
 
 @functools.lru_cache(maxsize=128)
 def _parse(text: str, dot: tuple[str, ...]) -> Formula:
-    code = to_python(text)
+    linear, absorbed = split_at_bar(text)
+    code = to_python(linear)
     left, right = _sides(text, code)
     variables = dict(_outcomes(left))
     expanded = expand(right, [quote(name) for name in dot])
@@ -105,8 +108,16 @@ def _parse(text: str, dot: tuple[str, ...]) -> Formula:
         variables.update({Key("shape", value.code): value for value in shape.arguments})
         if shape.by is not None:
             variables[Key("by", shape.by.code)] = shape.by
+    for effect in absorbed:
+        variables.update({Key("absorbed", value.code): value for value in effect.factors})
+        variables.update({Key("slope", value.code): value for value in effect.slopes})
+        for value in effect.factors + effect.slopes:
+            if not set(SHAPES).isdisjoint(value.functions):
+                raise FormulaError(f"The shape term {value.label} goes before the '|'.")
     intercept = expanded.intercept is not False
-    return Formula(text, dot, DOT in code, intercept, tuple(terms), tuple(shapes), variables)
+    return Formula(
+        text, dot, DOT in code, intercept, tuple(terms), tuple(shapes), variables, absorbed
+    )
 
 
 def _sides(text: str, code: str) -> tuple[Any, Any]:
@@ -189,8 +200,8 @@ def _check_linear(factor: Expression) -> None:
     top = factor.tree().body
     if isinstance(top, ast.BinOp) and isinstance(top.op, ast.BitOr):
         raise FormulaError(
-            f"{factor.label}: '|' does not add fixed effects or instruments here. "
-            "Write + C(group) for fixed effects, or I(a | b) for a logical or."
+            f"{factor.label}: a '|' in parentheses has no meaning, as there are no random effects. "
+            "Write 'y ~ x | group' for fixed effects, or I(a | b) for a logical or."
         )
 
 

@@ -20,6 +20,7 @@ _TOKEN = re.compile(
       | (?P<space>\s+)""",
     re.VERBOSE,
 )
+_STRUCTURE = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`|(?P<sign>[][(){}~|+:^])""")
 
 
 def is_plain(name: str) -> bool:
@@ -68,6 +69,20 @@ def to_python(formula: str) -> str:
         return {"dot": f" {DOT} ", "space": " "}.get(str(match.lastgroup), text)
 
     return _TOKEN.sub(replace, formula).strip()
+
+
+def split_outside(text: str, separators: str) -> list[str]:
+    """``text`` cut at each separator that is outside brackets, strings and backticks."""
+    pieces, start, depth = [], 0, 0
+    for match in _STRUCTURE.finditer(text):
+        sign = match["sign"]
+        if sign is None:
+            continue
+        depth += (sign in "([{") - (sign in ")]}")
+        if depth == 0 and sign in separators:
+            pieces.append(text[start : match.start()])
+            start = match.end()
+    return [*pieces, text[start:]]
 
 
 def _stray_error(formula: str, at: int) -> FormulaError:

@@ -26,11 +26,14 @@ _ROLE_KINDS: dict[str, Kind] = {
     "shape": "numeric",
     "by": "labels",
     "row": "numeric",
+    "absorbed": "identifiers",
+    "slope": "numeric",
 }
 _ROLE_MENDS = {
     "response": RESPONSE_MEND,
     "shape": "A shape term needs a numeric variable.",
     "row": STATUS_MEND,
+    "slope": "A varying slope needs a numeric variable; for pairs of labels write a:b.",
 }
 _ROWS_SEARCHED = 20_000
 

@@ -16,6 +16,7 @@ import pandas as pd
 
 from mmstats._formula import arithmetic, names
 from mmstats._formula.expression import COMPARED, FUNCTION, HOOK, OPERATE, Expression
+from mmstats._formula.identifiers import Identifiers, as_identifiers
 from mmstats._formula.quoting import quote
 from mmstats._formula.stateful import MARK, Transform
 from mmstats._formula.table import Table, is_sequence, snapshot
@@ -31,7 +32,7 @@ from mmstats._formula.variables import (
 from mmstats._typing import Array
 from mmstats.errors import DataError, FormulaError
 
-Kind = Literal["any", "numeric", "labels"]
+Kind = Literal["any", "numeric", "labels", "identifiers"]
 
 SUMMARIES = {
     *("mean", "median", "std", "var", "min", "max", "sum", "mode", "unique", "value_counts"),
@@ -167,13 +168,17 @@ class Scope:
             return convert(table.align(value, f"The term {name}"), name, kind, mend)
         if kind == "numeric":
             raise DataError(f"{name} must be numeric, but C() makes it categorical. {mend}".strip())
-        labels = as_labels(table.align(value.data, f"The term {name}"), name)
+        column = table.align(value.data, f"The term {name}")
+        if kind == "identifiers" and value.levels is None:
+            return as_identifiers(column, name)
+        labels = as_labels(column, name)
         if value.levels is None:
             return Labels(labels.codes, labels.levels, labels.declared, contrast=value.contrast)
         levels = tuple(pd.Index(list(value.levels), dtype=object).unique().tolist())
         levels = tuple(level.item() if isinstance(level, np.generic) else level for level in levels)
         codes = labels.codes_in(levels, name, "its levels=")
-        return Labels(codes, levels, declared=True, contrast=value.contrast)
+        labels = Labels(codes, levels, declared=True, contrast=value.contrast)
+        return Identifiers.of(labels) if kind == "identifiers" else labels
 
     def evaluate(self, term: Expression, table: Table, usable: Array | None = None) -> Any:
         """The term's value as Python computes it. ``usable`` may count each row's repeats."""
@@ -338,4 +343,6 @@ def _cut(function: Any, edges: Any, args: tuple[Any, ...], named: dict[str, Any]
 def convert(column: Any, name: str, kind: Kind, mend: str = "") -> Variable:
     if kind == "numeric":
         return as_numbers(column, name, mend)
+    if kind == "identifiers":
+        return as_identifiers(column, name)
     return as_labels(column, name) if kind == "labels" else as_variable(column, name)

@@ -32,6 +32,7 @@ def spec_to_json(spec: DesignSpec) -> dict[str, Any]:
     fields = {name: getattr(spec, name) for name in _COMMON}
     if isinstance(spec, ArraySpec):
         fields |= {"columns": spec.columns, "named": spec.named}
+        fields |= {"absorbed": spec.absorbed} if spec.absorbed else {}
     else:
         assert isinstance(spec, FormulaSpec)
         fields |= {name: getattr(spec, name) for name in _AS_THEY_ARE}
@@ -45,7 +46,8 @@ def spec_from_json(saved: Mapping[str, Any], namespace: Mapping[str, Any]) -> De
     fields = {name: PlainCodec().decode(value) for name, value in saved.items()}
     common = {name: fields[name] for name in _COMMON}
     if "formula" not in fields:
-        return ArraySpec(**common, columns=tuple(fields["columns"]), named=bool(fields["named"]))
+        columns, absorbed = tuple(fields["columns"]), tuple(fields.get("absorbed", ()))
+        return ArraySpec(**common, columns=columns, named=bool(fields["named"]), absorbed=absorbed)
     formula = parse(fields["formula"], fields["dot"])
     factors = {Key(*key): _factor(**factor) for key, factor in fields["factors"].items()}
     if factors.keys() != formula.predictors.keys():

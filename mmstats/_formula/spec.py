@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmstats._formula.absorbed import formula_terms, with_gaps
 from mmstats._formula.data import DesignSpec, ModelData, NewRows, ShapeTerm
 from mmstats._formula.frame import ModelFrame
 from mmstats._formula.layout import Factor, Layout, layout_of
@@ -71,9 +72,9 @@ class FormulaSpec(DesignSpec):
         frame = self._read(self._table(new))
         check_size(self.layout, 0, rows_held=frame.n_rows)
         matrix = _with_gaps(design_matrix(self.layout, frame), frame)
-        return NewRows(
-            matrix, frame.table.index, self.shapes(frame, gaps=True), frame.table, self.row_levels
-        )
+        shapes = self.shapes(frame, gaps=True)
+        absorbed = with_gaps(formula_terms(self.formula.absorbed, frame), frame)
+        return NewRows(matrix, frame.table.index, shapes, frame.table, self.row_levels, absorbed)
 
     def _table(self, new: Any) -> Table:
         needed = self.predictor_columns
@@ -109,6 +110,7 @@ class FormulaSpec(DesignSpec):
         kinds: dict[Key, Kind] = {
             key: "numeric" if self.factors[key].levels is None else "labels" for key in terms
         }
+        kinds |= {key: "identifiers" for key in terms if key.role == "absorbed"}
         frame = ModelFrame(table)
         drop_inherited_missing(frame, self.scope, terms)
         apart = [k for k, t in terms.items() if len(table) and self.fitted.depends(self.scope, t)]
@@ -137,7 +139,7 @@ class FormulaSpec(DesignSpec):
         """The shape terms on the frame's kept rows, or with ``gaps`` on all its rows."""
 
         def placed(values: Array, filler: float) -> Array:
-            return _spread(values, frame, filler) if gaps else values
+            return frame.spread(values, filler) if gaps else values
 
         shapes = []
         for call, options in zip(self.formula.shapes, self.shape_options, strict=True):
@@ -154,18 +156,10 @@ class FormulaSpec(DesignSpec):
         return tuple(shapes)
 
 
-def _spread(values: Array, frame: ModelFrame, filler: float) -> Array:
-    if frame.positions is None:
-        return values
-    spread = np.full((len(frame.table), *values.shape[1:]), filler, values.dtype, order="F")
-    spread[frame.positions] = values
-    return spread
-
-
 def _with_gaps(matrix: Matrix, frame: ModelFrame) -> Matrix:
     """The design of the kept rows among all the rows, the others NaN."""
     if isinstance(matrix, np.ndarray) or frame.usable is None:
-        return _spread(matrix, frame, np.nan)
+        return frame.spread(matrix, np.nan)
     from scipy.sparse import csr_array, vstack
 
     gap = csr_array(np.full((1, matrix.shape[1]), np.nan))

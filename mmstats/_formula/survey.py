@@ -67,6 +67,8 @@ class Survey:
         survey.blank_columns = frame.blank_columns
         # Without rows a column's type says nothing: one of None alone looks numeric.
         for key, variable in frame.variables.items() if survey.n_rows else ():
+            if key.role == "absorbed":
+                continue
             if isinstance(variable, Labels):
                 traits = variable.declared, variable.intended, variable.contrast
                 survey.tallies[key] = Tally(variable.levels, frame[key].counts(), *traits)

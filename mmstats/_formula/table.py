@@ -24,6 +24,7 @@ class Table:
     """Some rows of the user's data. A column is converted only when it is asked for."""
 
     _own: Mapping[str, Any] = {}  # Columns on these rows, out of the user's reach.
+    _wider: tuple[Table, Array] | None = None  # The table before `narrowed`, and the rows kept.
 
     def __init__(
         self, source: Any, labels: pd.Index, labelled: bool, positions: Array | None = None
@@ -99,6 +100,12 @@ class Table:
         table._own = {name: own.take(positions, axis=0) for name, own in self._own.items()}
         return table
 
+    def narrowed(self, keep: Array) -> Table:
+        """The marked rows, with which values given for this table's rows still align."""
+        table = self.take(np.flatnonzero(keep))
+        table._wider = self, keep
+        return table
+
     def column(self, name: str) -> Any:
         """A column, or else a level of the index, on this table's rows."""
         if name in self._own:
@@ -134,6 +141,10 @@ class Table:
         """
         if not is_sequence(value):
             raise DataError(f"{name} must have a value for each row, not be {value!r:.60}.")
+        if self._wider is not None and len(value) >= len(self._wider[0]):
+            wider, keep = self._wider
+            aligned = wider.align(value, name, keep)
+            return _narrowed(aligned.take(np.flatnonzero(keep), axis=0), self.index)
         if isinstance(value, pd.Series | pd.DataFrame) and self._labelled:
             if value.index is self.index or value.index.equals(self.index):
                 return _narrowed(value, self.index)

@@ -114,18 +114,27 @@ def rounded_problem(name: str, levels: Sequence[Any]) -> str | None:
     )
 
 
-def _as_read(label: str) -> str:
+def _as_read(label: str, identifiers: bool) -> str:
     if not label.isascii() or not label.isprintable():
         label = _INVISIBLE.sub("", unicodedata.normalize("NFKC", label))
-    return " ".join(label.casefold().split())
+    label = " ".join(label.split())
+    # Case tells generated keys apart, such as "aB3" and "Ab3", but not words.
+    return label if identifiers and not _is_words(label) else label.casefold()
 
 
-def near_duplicates_problem(name: str, levels: Sequence[Any]) -> str | None:
+def _is_words(label: str) -> bool:
+    cased = label.isupper() or all(word[1:] == word[1:].lower() for word in label.split())
+    return cased and len(label) >= 4 and label.replace(" ", "").isalpha()
+
+
+def near_duplicates_problem(
+    name: str, levels: Sequence[Any], identifiers: bool = False
+) -> str | None:
     """What to tell the user if labels read the same but are spelt differently; else None."""
     spellings = collections.defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings[_as_read(level)].append(level)
+            spellings[_as_read(level, identifiers)].append(level)
     clashes = [listed(group) for group in spellings.values() if len(group) > 1]
     if not clashes:
         return None

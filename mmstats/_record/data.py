@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
-from mmstats._formula import ModelData, ShapeTerm
+from mmstats._formula import AbsorbedTerm, ModelData, ShapeTerm
 from mmstats._formula.absent import Absent
 from mmstats._formula.table import Table
 from mmstats._linalg.rows import needs_memory
@@ -44,7 +44,10 @@ def check_has_rows(data: ModelData) -> None:
 def data_state(data: ModelData, keep_rows: bool) -> dict[str, Any]:
     state = Fields({name: getattr(data, name) for name in _OTHER_FIELDS})
     state["shapes"] = [Fields(vars(shape)) for shape in data.shapes]
+    state["absorbed"] = [Fields(vars(term)) for term in data.absorbed]
     if not keep_rows:
+        for term in state["absorbed"]:
+            term["codes"], term["slopes"] = NO_ROWS, NO_ROWS if term["slope_names"] else None
         state["rows"] = dict.fromkeys(data.rows, NO_ROWS)
         for shape in state["shapes"]:
             shape["values"] = (NO_ROWS,) * len(shape["values"])
@@ -73,11 +76,13 @@ def _columns(data: ModelData) -> dict[str, Any]:
 
 def restored_data(state: dict[str, Any]) -> ModelData:
     state = state | {"shapes": tuple(ShapeTerm(**shape) for shape in state["shapes"])}
+    state["absorbed"] = tuple(AbsorbedTerm(**term) for term in state.get("absorbed", ()))
     if "X" not in state:
         return DataWithoutRows(**state)
     index = state["index"]
     per_row = [state["y"], *state["rows"].values()]
     per_row += [values for shape in state["shapes"] for values in shape.values]
+    per_row += [term.codes for term in state["absorbed"]]
     if state["X"].shape != (len(index), len(state["columns"])) or any(
         values.shape != (len(index),) for values in per_row
     ):

@@ -101,7 +101,7 @@ def test_two_thousand_terms():
         ("y ~ i.g", r"Write C\(g\)"),
         ("y ~ poly(x, 2)", r"I\(x\*\*2\)"),
         ("y ~ log10(x)", "np.log10"),
-        ("y ~ k | k", r"C\(group\) for fixed effects"),
+        ("y ~ (k | k)", "for fixed effects"),
         ("y ~ x + strata(g)", "strata='g'"),
         ("y ~ `x", "never closes"),
         ("y ~ log(.)", "term of its own"),
