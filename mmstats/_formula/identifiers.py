@@ -12,6 +12,9 @@ import pandas as pd
 from mmstats._formula.variables import Labels, as_labels, decoded
 from mmstats._typing import Array
 
+# A hash table that grows with the levels stays in the cache; one sized for the rows does not.
+_FIRST_SLOTS = 1024
+
 
 @dataclass(frozen=True)
 class Identifiers(Labels):
@@ -42,8 +45,10 @@ def as_identifiers(column: Any, name: str) -> Identifiers:
     if isinstance(dtype, np.dtype) and dtype.kind in "iu" and dtype != np.uint64:
         codes, distinct = _coded_integers(values.astype(np.int64, copy=False))
         return Identifiers(codes, pd.Index(distinct))
+    if dtype == np.float64 and (coded := _coded_whole_floats(values)):
+        return coded
     try:
-        codes, distinct = pd.factorize(values)
+        codes, distinct = pd.factorize(values, size_hint=_FIRST_SLOTS)
         levels = _index(distinct)
         if levels.hasnans:  # Nullable and Arrow floats can hold NaN beside their own mark.
             return Identifiers.of(as_labels(column, name))
@@ -78,9 +83,22 @@ def _coded_integers(values: Array) -> tuple[Array, Array]:
     """The rank of each value among the distinct ones, and those."""
     low, high = (int(values.min()), int(values.max())) if values.size else (0, 0)
     if high - low > 4 * values.size + 1000:
-        return pd.factorize(values, sort=True)
+        return pd.factorize(values, sort=True, size_hint=_FIRST_SLOTS)
     codes, used = renumbered(values - low, high - low + 1)
     return codes, used + low
+
+
+def _coded_whole_floats(values: Array) -> Identifiers | None:
+    """Integers that a missing value has made floats; None for other numbers."""
+    present = ~np.isnan(values)
+    known = values if present.all() else values[present]
+    with np.errstate(invalid="ignore"):
+        whole = known.astype(np.int64)
+    if not np.array_equal(whole, known):
+        return None
+    codes = np.full(len(values), -1)
+    codes[present], distinct = _coded_integers(whole)
+    return Identifiers(codes, pd.Index(distinct.astype(float)))
 
 
 def renumbered(codes: Array, size: int) -> tuple[Array, Array]:

@@ -127,6 +127,7 @@ TYPES = {
     "uint64": lambda k: k.astype("uint64") + np.uint64(2**63),
     "nullable": lambda k: (k + 2**60).astype("Int64"),
     "float": lambda k: k / 10,
+    "whole float": lambda k: k * 1e6,
     "float32": lambda k: (k / 10).astype("float32"),
     "bool": lambda k: k > 2,
     "text": lambda k: (3 * k).astype(str),
