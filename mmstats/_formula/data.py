@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,7 +14,7 @@ import pandas as pd
 from mmstats._formula.absorbed import AbsorbedTerm
 from mmstats._formula.arithmetic import single_type
 from mmstats._formula.frame import read_per_row
-from mmstats._formula.identifiers import Identifiers
+from mmstats._formula.identifiers import renumbered
 from mmstats._formula.parse import Key, parse
 from mmstats._formula.quoting import as_typed, quote
 from mmstats._formula.table import Table
@@ -22,6 +23,9 @@ from mmstats._formula.variables import Labels
 from mmstats._messages import warn
 from mmstats._typing import Array, Matrix
 from mmstats.errors import DataError, DataWarning
+
+# Up to here, labels are coded faster as Python objects than through an Index.
+_FEW_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +90,8 @@ class ModelData:
         """
         if kind == "labels" and isinstance(value, str) and (term := self._absorbed_as(value)):
             return term.codes
-        variable = read_per_row(
-            self.table, value, name, "identifiers" if kind == "labels" else kind
-        )
+        many = kind == "labels" and len(self.index) > _FEW_ROWS
+        variable = read_per_row(self.table, value, name, "identifiers" if many else kind)
         bad = variable.codes < 0 if isinstance(variable, Labels) else ~np.isfinite(variable)
         if bad.any():
             label = f"{name}={value!r}" if isinstance(value, str) else name
@@ -97,16 +100,17 @@ class ModelData:
                 f"{label} is {state} in {self.table.rows_named(bad)}, which the model uses. "
                 "Fill the values in, or drop those rows before building the model."
             )
-        if not isinstance(variable, Identifiers):
-            return np.array(variable, float)
+        if not isinstance(variable, Labels):
+            return variable.astype(float)
         self.warn_if_in_dot(value, name)
-        variable = variable.in_use()
+        codes, used = renumbered(variable.codes, len(variable.levels))
         # Sorted labels have a blank first, and the longest number at an end.
-        levels = variable.levels
-        ends = (levels if variable.declared or len(levels) < 2 else levels[[0, -1]]).tolist()
+        ends = [variable.levels[code] for code in (*used[:1], *used[-1:])]
+        if variable.declared:
+            ends = list(itertools.compress(variable.levels, np.bincount(used)))
         if problem := blank_problem(name, ends) or rounded_problem(name, ends):
             warn(problem, DataWarning)
-        return variable.codes
+        return codes
 
     def _absorbed_as(self, name: str) -> AbsorbedTerm | None:
         """The absorbed term whose factor is ``name``, unless another column has that name."""

@@ -119,13 +119,13 @@ def combinations(factors: Sequence[Identifiers], names: Sequence[str]) -> tuple[
     codes = factors[0].codes
     if len(factors) == 1:
         return codes, factors[0].levels.rename(names[0])
-    parts = [np.arange(len(factors[0].levels))]
+    parts: Any = [np.arange(len(factors[0].levels))]
     for factor in factors[1:]:
         size = max(len(factor.levels), 1)
         codes, pairs = _coded_integers(codes.astype(np.int64, copy=False) * size + factor.codes)
         parts = [*(part[pairs // size] for part in parts), pairs % size]
     levels: Any = [factor.levels for factor in factors]
-    return codes, pd.MultiIndex(levels, parts, names=names, verify_integrity=False)
+    return codes, pd.MultiIndex(levels, parts, names=list(names), verify_integrity=False)
 
 
 def positions_in(known: pd.Index, levels: pd.Index) -> Array:
@@ -134,8 +134,8 @@ def positions_in(known: pd.Index, levels: pd.Index) -> Array:
         # Shifted by one, so that an unknown part is a code like any other.
         ranges: Any = [range(len(part) + 1) for part in known.levels]
         parts = zip(known.levels, levels.levels, levels.codes, strict=True)
-        ours = [positions_in(theirs, own)[codes] + 1 for theirs, own, codes in parts]
-        theirs = [codes.astype(np.intp) + 1 for codes in known.codes]
+        ours: Any = [positions_in(part, own)[codes] + 1 for part, own, codes in parts]
+        theirs: Any = [codes.astype(np.intp) + 1 for codes in known.codes]
         return pd.MultiIndex(ranges, theirs).get_indexer(pd.MultiIndex(ranges, ours))
     known, levels = _comparable(known), _comparable(levels)
     found = known.get_indexer(levels)

@@ -157,6 +157,13 @@ def test_factors_of_any_type(df, kind, part):
     assert_array_equal(new.codes_in(term.levels), term.codes[:2])
 
 
+@pytest.mark.parametrize("kind", TYPES)
+def test_many_rows_get_the_cluster_codes_of_few(df, kind):
+    df["f"] = TYPES[kind](df.k)
+    few, many = (from_formula("y ~ x", pd.concat([df] * copies)) for copies in (1, 50))
+    assert_array_equal(many.per_row("f", "cluster"), np.tile(few.per_row("f", "cluster"), 50))
+
+
 def test_mixed_labels(df):
     df["f"] = [1, "a", 2.5] * 40
     assert labels(from_formula("y ~ x | f", df).absorbed[0]) == df.f.tolist()
