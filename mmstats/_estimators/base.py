@@ -16,6 +16,7 @@ from mmstats._inference import equalities
 from mmstats._inference.bootstrap import Plan, Replicates
 from mmstats._inference.covariance import SANDWICHES, Covariance, CovarianceOptions
 from mmstats._inference.fit import Coordinates, Fit
+from mmstats._inference.likelihood_ratio import Null, bootstrap_rises
 from mmstats._inference.sandwich import sandwich
 from mmstats._linalg.aliases import Aliases
 from mmstats._linalg.matrix import append_columns, block_diagonal, is_sparse, stack_rows
@@ -67,6 +68,10 @@ class Estimator:
             sample.known["loss"] = sample.loss_type.of(sample.design)
         return sample.known["loss"]
 
+    def at_scale(self, scale: float) -> Loss | None:
+        """For a robust estimator, its loss with the residual scale held."""
+        return None
+
     def start(self, objective: Objective) -> Array:
         """Where to start on any objective of this loss: it may have other columns, or an offset."""
         coefs = np.outer(objective.loss.intercepts(objective.design), objective.design.constant)
@@ -111,6 +116,10 @@ class Estimator:
     def covariance(self, fit: Fit, options: CovarianceOptions) -> Covariance:
         return sandwich(fit, options)
 
+    def joint_covariance(self, fits: Sequence[Fit], options: CovarianceOptions) -> Covariance:
+        """For an estimator that is fitted at several levels."""
+        raise NotImplementedError
+
     def to_resample(self, fit: Fit, plan: Plan) -> Fit:
         return fit
 
@@ -119,7 +128,7 @@ class Estimator:
         return fit.certified()
 
     def beside(self, others: str) -> Self:
-        """This recipe as it serves beside "a penalty" or "shape terms"."""
+        """This recipe as it serves beside "a penalty", "shape terms" or "absorbed effects"."""
         return self
 
     def robustly(self, seed: int | None) -> Self:
@@ -244,8 +253,22 @@ class ModelFit(Fit):
 
     def mask(self) -> Covariance | None:
         """The estimator's mask, in params."""
-        found = self.estimator.mask([self.relaxed or self])
+        found = self.joint_mask([self])
         return found and found.mapped(self.coordinates.matrix)
+
+    def joint_mask(self, levels: Sequence[Any]) -> Covariance | None:
+        """The mask of fits like this one at several quantiles, in their thetas."""
+        return self.estimator.mask([fit.relaxed or fit for fit in levels])
+
+    def joint_covariance(self, levels: Sequence[Any], options: CovarianceOptions) -> Covariance:
+        return self.estimator.joint_covariance(levels, options)
+
+    def absorbed_part(self) -> Array:
+        """What absorbed effects add to each row's linear predictors."""
+        raise NotImplementedError
+
+    def bootstrap_rises(self, null: Null, plan: Plan) -> Array:
+        return bootstrap_rises(self, null, plan)
 
     def feasible(self, plan: Plan) -> Plan:
         """The plan, or the nearest that this kind of fit can follow."""

@@ -11,7 +11,8 @@ from mmstats._estimators.sample import Sample
 from mmstats._inference.covariance import Covariance, CovarianceOptions, undefined
 from mmstats._inference.fit import Fit
 from mmstats._inference.sandwich import sandwich
-from mmstats._losses.l2e import DEGENERATE_SHARE
+from mmstats._losses.held import Held
+from mmstats._losses.l2e import DEGENERATE_SHARE, L2ELoss
 from mmstats._solvers.high_breakdown import s_estimate
 from mmstats._solvers.l2e import is_degenerate, minimize_l2e, reclaim_abandoned, with_precision
 from mmstats._solvers.objective import Objective
@@ -38,6 +39,9 @@ class MinimumDistance(Estimator):
             return theta
         every = minima(objective, self.seed, minimize_l2e(objective, theta, Controls()))
         return min(every, key=lambda each: (is_degenerate(each), each.value)).theta
+
+    def at_scale(self, scale: float) -> Held:
+        return Held(L2ELoss(), -np.log([scale]))
 
     def completed(self, objective: Objective, theta: Array) -> Array:
         return with_precision(objective, theta[:-1])

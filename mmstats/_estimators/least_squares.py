@@ -24,7 +24,8 @@ class LeastSquares(Estimator):
 
     def loss(self, sample: Sample, width: float | None = None) -> Squared:
         y = sample.design.rows.sample(100_000).y
-        return Squared(float(np.mean(y**2) if sample.data.intercept is None else y.var()) or 1.0)
+        centred = sample.data.intercept is not None or sample.data.absorbed
+        return Squared(float(y.var() if centred else np.mean(y**2)) or 1.0)
 
     def start(self, objective: Objective) -> Array:
         return objective.least_squares()
@@ -46,7 +47,8 @@ class LeastSquares(Estimator):
         found = sandwich(fit, options, fit.objective.design.gram)
         if options.kind != "nonrobust" or found.hessian is None:
             return found
-        variance = 2 * fit.solution.value * fit.nobs / (fit.nobs - fit.objective.size)
+        spare = fit.nobs - fit.objective.size - fit.n_effects()
+        variance = 2 * fit.solution.value * fit.nobs / spare
         return replace(found, matrix=variance * found.matrix)
 
     def diagnose(self, fit: ModelFit) -> ModelFit:

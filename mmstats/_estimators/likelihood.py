@@ -56,7 +56,7 @@ class MaximumLikelihood(Estimator):
                 found.matrix[-1] = found.matrix[:, -1] = np.nan
             return found
         root, unit = fit.objective.whitener(), fit.objective.loss.unit(fit.aux)
-        shares, axes = np.linalg.eigh(root.T @ fit.objective.hessian(fit.theta) @ root)
+        shares, axes = np.linalg.eigh(root.T @ fit.hessian() @ root)
         flat = shares * fit.objective.design.n_rows < 1e-5 * unit
         back = np.linalg.solve(root.T, axes)
         found = sandwich(fit, options, (back * np.where(flat, unit, shares)) @ back.T)

@@ -59,6 +59,9 @@ class MEstimator(Estimator):
             scale = median_over(rows, lambda block: np.abs(block.y - centre)) / NORMAL_MAD
         return MLoss(self.norm, scale or float(rows.sample(100_000).y.std()))
 
+    def at_scale(self, scale: float) -> MLoss:
+        return MLoss(self.norm, scale)
+
     def start(self, objective: Objective) -> Array:
         if self.first == "robust":
             return s_estimate(objective.design, self.seed).coefs
@@ -68,6 +71,8 @@ class MEstimator(Estimator):
         return minimize_at_scale(objective, start, controls)
 
     def beside(self, others: str) -> MEstimator:
+        if others == "absorbed effects" and callable(self.scale_est):
+            raise ValueError("Absorbed effects have their own scale: pass start_scale to set it.")
         held = others == "a penalty" and self.start_scale is not None
         return replace(self, update_scale=False) if held else self
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from mmstats._estimators.absorbed.fitting import fit_absorbed, restore_absorbed
+from mmstats._estimators.absorbed.sample import AbsorbedSample
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.constrained import Stated, fit_constrained, with_relaxed
 from mmstats._estimators.cross_validation import Folds
@@ -32,6 +34,8 @@ def estimate(
         notes += fitting.dropped_note(curved)
         notes += (f"alpha was chosen by {folds.count}-fold cross-validation.",) * bool(curved.tried)
         fit = diagnosis.diagnose(curved)
+    elif isinstance(sample, AbsorbedSample):
+        fit = fit_absorbed(estimator.beside("absorbed effects"), sample, constraints)
     elif constraints is not None:
         fit = fit_constrained(estimator, sample, constraints)
     else:
@@ -75,11 +79,14 @@ def restored(
         stated = record.constraints and Stated(record.constraints, record.names)
         alphas = tuple(curve.alpha or 0.0 for curve in record.curves)
         return replace(fit_shaped(estimator, sample, stated, alphas), origin=origin)
-    fit = estimator.fit_at(sample, estimator.loss(sample, record.width), solution)
-    fit = replace(fit, constraints=record.constraints, origin=origin)
+    if isinstance(sample, AbsorbedSample):
+        fit = restore_absorbed(estimator, sample, record)
+    else:
+        fit = estimator.fit_at(sample, estimator.loss(sample, record.width), solution)
+        fit = replace(fit, constraints=record.constraints)
+        if record.constraints is not None and record.constraints.relaxed is not None:
+            fit = with_relaxed(fit, record.constraints.relaxed)
     floor = 1e-9 * np.abs(record.estimates).max(initial=0)
-    if not np.allclose(fit.estimates, record.estimates, 1e-6, floor, equal_nan=True):
+    if not np.allclose(fit.estimates, record.fitted_estimates, 1e-6, floor, equal_nan=True):
         raise ValueError("its estimates do not belong to its rows")
-    if record.constraints is None or record.constraints.relaxed is None:
-        return fit
-    return with_relaxed(fit, record.constraints.relaxed)
+    return replace(fit, origin=origin)

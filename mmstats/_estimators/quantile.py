@@ -36,7 +36,6 @@ from mmstats._solvers.quantile import (
     minimize_check,
     minimize_checks,
     minimize_smoothed,
-    residual_scale,
     rough_least_squares,
     shift_to_levels,
 )
@@ -95,9 +94,7 @@ class Quantile(Estimator):
         kernel, columns = choose("smooth", self.smooth, KERNELS), sample.candidates.size
         if width is None:
             if "scale" not in sample.known:
-                fitted = sample.nobs >= 2 * columns
-                design = sample.conditioned.design if fitted else sample.design
-                sample.known["scale"] = residual_scale(design, fitted)
+                sample.known["scale"] = sample.residual_scale(sample.nobs >= 2 * columns)
             slopes = columns - (sample.data.intercept is not None)
             width = rule_of_thumb_bandwidth(sample.nobs, slopes) * sample.known["scale"]
         if not (isinstance(width, Real) and 0 < float(width) < np.inf):
@@ -124,6 +121,9 @@ class Quantile(Estimator):
         if options.own:
             return statsmodels_covariance(fit, **options.own)
         return quantile_covariance([fit], options, _neighbours)
+
+    def joint_covariance(self, fits: Sequence[Fit], options: CovarianceOptions) -> Covariance:
+        return quantile_covariance(fits, options, _neighbours)
 
     def to_resample(self, fit: Fit, plan: Plan) -> Fit:
         return for_wild_draws(fit, plan.scheme.groups) if plan.scheme.method == "wild" else fit
@@ -174,6 +174,8 @@ class Composite(Quantile):
         return Check(np.array(self.q))
 
     def coordinates(self, loss: Loss, sample: Sample, kept: Array, basis: Matrix) -> Coordinates:
+        if sample.data.absorbed:
+            return super().coordinates(loss, sample, kept, basis)
         at, names = int(np.searchsorted(kept, sample.data.intercept or 0)), sample.names(kept)
         slopes = np.delete(np.arange(kept.size), at)
         contrasts = np.vstack([self.exact_loss().contrasts, np.zeros((slopes.size, loss.n_aux))])
@@ -255,11 +257,18 @@ class JointFit(ModelFit):
         return JointFit.of([fit.noting(*notes) for fit in self.levels])
 
     def covariance(self, options: CovarianceOptions) -> Covariance:
-        return quantile_covariance(self.levels, options, _neighbours)
+        return self.levels[0].joint_covariance(self.levels, options)
 
     def mask(self) -> Covariance | None:
-        found = mass_points(self.levels)
+        found = self.levels[0].joint_mask(self.levels)
         return found and found.mapped(self.coordinates.matrix)
+
+    def absorbed_part(self) -> Array:
+        return np.array([fit.absorbed_part() for fit in self.levels])
+
+    @property
+    def df(self) -> float:
+        return sum(fit.df for fit in self.levels)
 
     def feasible(self, plan: Plan) -> Plan:
         return self.levels[0].feasible(plan)

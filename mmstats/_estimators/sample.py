@@ -19,6 +19,7 @@ from mmstats._linalg.rows import Block, MemoryRows, Rows
 from mmstats._losses.base import Loss
 from mmstats._losses.coupled import centred
 from mmstats._messages import listed, warn
+from mmstats._solvers.quantile import residual_scale
 from mmstats._typing import Array
 from mmstats.errors import CollinearityWarning, DataError
 
@@ -80,9 +81,14 @@ class Sample:
     def nobs(self) -> float:
         return self.design.total_weight
 
+    def _to_condition(self) -> tuple[Design, int | None]:
+        """The columns whose rank is judged, and the intercept among them."""
+        return self.design, self.data.intercept
+
     @cached_property
     def conditioned(self) -> Conditioned:
-        rows, columns, intercept = self.design.rows, self.candidates, self.data.intercept
+        (design, intercept), columns = self._to_condition(), self.candidates
+        rows = design.rows
         if not (columns.size or self.loss_type.separable):
             return Conditioned(self.design, Basis(columns, np.eye(0), np.eye(0)), 0.0)
         _check_estimable(self.nobs, columns.size)
@@ -126,6 +132,10 @@ class Sample:
         design = self.conditioned.design
         return bool(abs(design.constant @ design.gram @ design.constant - 1) < 1e-9)
 
+    def residual_scale(self, fitted: bool) -> float:
+        """A robust scale of y, or of the residuals if the columns are few enough to be fitted."""
+        return residual_scale(self.conditioned.design if fitted else self.design, fitted)
+
     def names(self, columns: Array) -> tuple[str, ...]:
         return tuple(self.data.columns[position] for position in columns)
 
@@ -137,7 +147,8 @@ class Sample:
         """Warn of the columns that were dropped, and say if the rest are nearly collinear."""
         basis, notes = self.conditioned.basis, []
         if basis.kept.size < self.candidates.size:
-            message = f"Dropped as collinear with earlier columns: {listed(self.dropped, 10)}."
+            others = "the absorbed effects or " * bool(self.data.absorbed) + "earlier columns"
+            message = f"Dropped as collinear with {others}: {listed(self.dropped, 10)}."
             notes.append(warn(message, CollinearityWarning))
         if basis.condition is not None and basis.condition > 1e4:
             notes.append(

@@ -17,6 +17,7 @@ from mmstats.penalties import L0, Fused, GroupLasso, Nuclear, Penalty, Rank, Rid
 NONE, SINGLE, GROUPS, FUSED = "none", "on single coefficients", "group lasso", "fused"
 TANGLED, COUNT = "fused, with dependent rows or sparse data", "l0, sparse"
 SHAPES, CONSTRAINTS, SCREENING, DASK = "shape terms", "constraints", "screening", "Dask data"
+EFFECTS = "absorbed effects"
 
 
 class Solver(NamedTuple):
@@ -32,6 +33,7 @@ _DESCENT, _SHAPED = ("auto", "cd", "mm", "admm"), ("auto", "ip", "mm", "distance
 SOLVERS = (
     Solver("the model's own", (NONE,), (CONSTRAINTS, DASK), ()),
     Solver("shaped", (NONE,), (SHAPES, CONSTRAINTS), _SHAPED),
+    Solver("absorbed", (NONE,), (EFFECTS, CONSTRAINTS), ("auto", "newton", "ip")),
     Solver("coordinate descent", (SINGLE, GROUPS), (SCREENING, DASK), _DESCENT),
     Solver("coordinate descent on differences", (FUSED,), (DASK,), (*_DESCENT, "ip")),
     Solver("cone program", (TANGLED,), (DASK,), ("auto", "ip")),
@@ -80,6 +82,7 @@ def penalized_method(
     if screen or not (loss.smooth and loss.convex):
         rows.whole()  # says that these need the rows in memory
     wanted = {SHAPES: sample.data.shapes, CONSTRAINTS: constrained, SCREENING: screen}
+    wanted[EFFECTS] = sample.data.absorbed
     solver = solver_for(kind, [need for need, asked in wanted.items() if asked])
     exact = ("ip",) * (solver.methods is _DESCENT and not loss.smooth)
     what = "a fused penalty with dependent rows or sparse data" * (kind == TANGLED)
@@ -94,6 +97,12 @@ def shaped_method(argument: str, method: str, own: tuple[str, ...]) -> str:
         method = choose(argument, method, own)
     method = {"irls": "mm", "newton": "auto"}.get(method, method)
     return choose(f"{argument}, with shape terms,", method, methods)
+
+
+def absorbed_method(argument: str, method: str, own: tuple[str, ...]) -> str:
+    """One of the model's ``own`` methods that also serves with absorbed effects."""
+    offered = [each for each in solver_for(NONE, [EFFECTS]).methods if each in own]
+    return choose(f"{argument}, with absorbed effects,", method, offered)
 
 
 def check_shapes(sample: Sample, model: str) -> None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from mmstats._inference.effect_counts import count_effects
+from mmstats._linalg.effects import Effects
 from mmstats._linalg.matrix import scale_rows
 from mmstats._linalg.rows import Block
 from mmstats._solvers.objective import Objective
@@ -92,6 +94,8 @@ class Fit:
     ends: tuple[Array, ...] = field(default=(), kw_only=True)
     # What stands in for the loss's own scores, where rows lie on its corner.
     given_scores: Scores | None = field(default=None, kw_only=True)
+    # Absorbed effects, which have been partialled out of the objective's columns.
+    effects: Effects | None = field(default=None, kw_only=True)
 
     def at(self, *ends: Array) -> Self:
         """This fit, moved to the given optimum or to the middle of several."""
@@ -115,6 +119,14 @@ class Fit:
     def curve_df(self) -> int:
         """The free values of the curves that stand in the offset of a shaped fit, or zero."""
         return 0
+
+    def n_effects(self, ways: Sequence[Array] = ()) -> int:
+        """How many parameters any absorbed effects count for, under these ways of clustering."""
+        return 0 if self.effects is None else count_effects(self.effects, ways)
+
+    def hessian(self) -> Array:
+        """Of the mean loss, with any absorbed effects profiled out."""
+        return self.objective.hessian(self.theta)
 
     def scores(self) -> Scores:
         """A function for each row's unweighted gradient, which holds no data."""

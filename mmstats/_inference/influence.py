@@ -9,7 +9,7 @@ import numpy as np
 
 from mmstats._inference.clusters import Curvature, cluster_scores
 from mmstats._inference.covariance import CovarianceOptions
-from mmstats._inference.fit import Scores
+from mmstats._inference.fit import Fit, Scores
 from mmstats._linalg.matrix import gram
 from mmstats._linalg.rows import Block, Rows
 from mmstats._typing import Array
@@ -28,6 +28,14 @@ class Influence:
     nobs: float
     n_params: float
     curvatures: Sequence[Curvature] = ()
+    # Whether two ways share the factor of the one with fewer clusters, as in fixest.
+    one_factor: bool = False
+
+    @classmethod
+    def of(cls, fit: Fit, options: CovarianceOptions) -> Influence:
+        count = len(fit.coordinates.names) + fit.n_effects(options.groups)
+        rows, absorbed = fit.objective.design.rows, fit.effects is not None
+        return cls(rows, fit.scores(), fit.nobs, count, one_factor=absorbed)
 
     def covariance(self, jacobian: Array, options: CovarianceOptions) -> Array:
         """J⁻¹ M J⁻ᵀ / n², for J the Jacobian of the mean scores, which need not be symmetric."""
@@ -51,9 +59,11 @@ class Influence:
         """Two ways add up, less their crossing (Cameron, Gelbach and Miller, 2011)."""
         jackknife = self.curvatures if options.use_correction else ()
         common = options.use_correction and not jackknife
+        by_way = cluster_scores(self.rows, self.scores, options.groups, jackknife)
+        counts = [min(map(len, by_way)) if self.one_factor else len(sums) for sums in by_way]
         terms = [
-            sums.T @ sums * (factor * len(sums) / (len(sums) - 1) if common else 1.0)
-            for sums in cluster_scores(self.rows, self.scores, options.groups, jackknife)
+            sums.T @ sums * (factor * count / (count - 1) if common else 1.0)
+            for sums, count in zip(by_way, counts, strict=True)
         ]
         return terms[0] if len(terms) == 1 else terms[0] + terms[1] - terms[2]
 

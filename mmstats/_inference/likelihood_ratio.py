@@ -78,7 +78,7 @@ def solve_null(fit: Fit, null: Null, fresh: bool) -> tuple[Solution, Solution]:
     """
     objective, full = fit.objective, fit.solution
     narrow, start = null.restrict(objective), null.start(objective)
-    if narrow.size == 0:
+    if narrow.size == 0 and fit.effects is None:
         return replace(full, theta=start, value=float(narrow.value(start))), full
     restricted = fit.solve(narrow, start)
     if not objective.loss.convex:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mmstats._inference.clusters import MOST_LEVERAGE
@@ -24,20 +26,22 @@ def sandwich(
     """
     objective, n, size = fit.objective, fit.nobs, fit.objective.size
     if hessian is None:
-        hessian = objective.hessian(fit.theta)
-    if n <= objective.n_coefs:
+        hessian = fit.hessian()
+    if (spare := n - objective.n_coefs - fit.n_effects()) <= 0:
         return undefined(size, "there are no more rows than coefficients.")
     try:
         bread = positive_inverse(hessian)
     except np.linalg.LinAlgError:
         return undefined(size, "the loss is flat at the fit in some direction.")
     if options.kind == "nonrobust":
-        return Covariance(bread / n, hessian)
-    scores = fit.scores()
+        corrected = fit.effects is not None and objective.loss.likelihood  # as in fixest
+        return Covariance(bread / n * ((n - 1) / spare if corrected else 1.0), hessian)
+    influence = Influence.of(fit, options)
     if options.kind in ("HC2", "HC3"):
         scores = _inflated_by_leverage(fit, bread, 0.5 if options.kind == "HC2" else 1.0)
-    curvatures = [fit.working_weights()] if jackknife else []
-    influence = Influence(objective.design.rows, scores, n, len(fit.coordinates.names), curvatures)
+        influence = replace(influence, scores=scores)
+    if jackknife:
+        influence = replace(influence, curvatures=[fit.working_weights()])
     found = Covariance(influence.covariance(hessian, options), hessian, _lone_rows_note(fit))
     return repaired(found, fit.coordinates.matrix)
 
@@ -79,10 +83,18 @@ def _inflated_by_leverage(fit: Fit, bread: Array, power: float) -> Scores:
     scores, working, width = fit.scores(), fit.working_weights(), fit.objective.n_coefs
     plain = inverse_root(fit.objective.hessian(fit.theta, working=True))
     roots, n = (plain, np.linalg.cholesky(bread[:width, :width])), fit.nobs
+    of_effects = None
+    if fit.effects is not None:
+        whole = fit.objective.design.rows.whole()
+        of_effects = fit.effects.normal(whole.weigh(working(whole))).leverage()
+        of_effects /= 1.0 if whole.counts is None else whole.counts
 
     def inflated(block: Block) -> Array:
         weights = block.weigh(working(block)) / (n if block.counts is None else n * block.counts)
         usual, own = (weights * squared_row_norms(block.X, root) for root in roots)
+        if of_effects is not None:
+            more = of_effects[block.start : block.start + len(block)]
+            usual, own = usual + more, own + more
         room = 1 - np.minimum(own, np.maximum(usual, MOST_LEVERAGE))
         # A row that has a coefficient to itself has no residual, and adds nothing.
         return scores(block) * np.where(room > 1e-9, room, np.inf)[:, None] ** -power

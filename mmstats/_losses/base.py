@@ -140,6 +140,10 @@ class Loss:
         """What it means, if the reported aux has reached the edge of its range."""
         return None
 
+    def short_panel_bias(self) -> str | None:
+        """What an effect for every few rows biases, and which way, if anything."""
+        return None
+
     def is_like(self, other: Self) -> bool:
         """Whether it is the same loss, but for what was taken from the data."""
         return True

@@ -55,6 +55,11 @@ class Check(Loss):
     def is_like(self, other: Check) -> bool:
         return self.kernel == other.kernel and np.array_equal(self.levels, other.levels)
 
+    def short_panel_bias(self) -> str | None:
+        if self.n_levels > 1 or self.levels[0] == 0.5:
+            return None
+        return "slopes away from the median toward the median's, where mmqreg() is an alternative"
+
     def start_aux(self, resid: Array, weights: Array | None) -> Array:
         return quantile(resid, self.levels, weights) @ self.contrasts / self.n_levels
 

@@ -60,6 +60,9 @@ class Binary(Family):
     def saturated(self, block: Block) -> float:
         return float(block.total(entr(block.y) + entr(1 - block.y)))
 
+    def short_panel_bias(self) -> str:
+        return "the slopes away from zero"
+
     def strata(self, block: Block) -> Array:
         return np.round(block.y)
 

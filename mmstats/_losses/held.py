@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from mmstats._linalg.rows import Block
 from mmstats._losses.base import Loss, Totals
 from mmstats._typing import Array
@@ -10,6 +12,7 @@ from mmstats._typing import Array
 class Held(Loss):
     def __init__(self, loss: Loss, aux: Array) -> None:
         self._loss, self._aux, self.convex = loss, aux, loss.convex
+        self.width = float(np.exp(-aux[0])) if loss.degenerate_share else loss.width
 
     def value(self, y: Array, eta: Array, aux: Array) -> Array:
         return self._loss.value(y, eta, self._aux)

@@ -92,6 +92,9 @@ class NegativeBinomialLoss(Count):
 
     unit = bound
 
+    def short_panel_bias(self) -> str:
+        return "alpha toward zero, which makes nonrobust errors too small"
+
     def at_boundary(self, aux: Array) -> str | None:
         if np.exp(aux[0]) * max(self.mean, 1.0) ** 0.5 > 1e-6:
             return None

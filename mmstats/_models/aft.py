@@ -24,6 +24,7 @@ class AFT(SurvivalModel):
     _name, _title = "AFT", "Accelerated Failure Time Results"
     _loss_type, _results_type = Gehan, AFTResults
     _row_arguments = (*SurvivalModel._row_arguments, "status")
+    _instead_of_effects = 'Write the factor as C(name), or use phreg() with strata="column".'
 
     @strict_keywords
     def __init__(

@@ -16,6 +16,7 @@ import pandas as pd
 
 from mmstats import _formula
 from mmstats._estimators import pipeline, solvers
+from mmstats._estimators.absorbed.sample import AbsorbedSample, trimmed
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.cross_validation import Folds, read_folds
 from mmstats._estimators.sample import Sample
@@ -23,7 +24,7 @@ from mmstats._formula import ModelData
 from mmstats._inference.covariance import CovarianceOptions, few_clusters_note
 from mmstats._linalg.matrix import dense
 from mmstats._losses.base import Loss
-from mmstats._messages import keywords, reject_unknown, spelled_out, strict_keywords
+from mmstats._messages import choose, keywords, reject_unknown, spelled_out, strict_keywords
 from mmstats._models.keywords import ConstrainedKeywords, LossKeywords, PathKeywords
 from mmstats._models.options import COMMON_DOC, read_errors, with_controls
 from mmstats._parallel import is_dask
@@ -32,6 +33,7 @@ from mmstats._record.schema import Record
 from mmstats._results.base import Results
 from mmstats._results.penalty_path import PenaltyPath
 from mmstats._typing import Array
+from mmstats.errors import FormulaError
 from mmstats.penalties._base import as_penalty
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -55,6 +57,8 @@ freq_weights : column name, Series or array, optional
     How many times each row is repeated.
 missing : {"drop", "raise"}
     What to do with rows that hold a missing value.
+singletons : {"drop", "keep"}
+    With absorbed effects, as in ``"y ~ x | firm + year"``: the rows that are alone in a level.
 """
 
 
@@ -99,6 +103,10 @@ class Model:
         Multiply each row's loss. Rescaling them changes no estimate or error.
     freq_weights : array, optional
         How many times each row is repeated.
+    absorb : array, Series or DataFrame, optional
+        The labels of a factor whose effects are absorbed, or a column for each of several.
+    singletons : {"drop", "keep"}
+        What to do with rows that are alone in an absorbed level.
     """
 
     # A model is these settings and its signatures, each of which hands on its ``locals()``.
@@ -110,6 +118,7 @@ class Model:
     _row_arguments: ClassVar[tuple[str, ...]] = ("weights", "freq_weights")
     _own_arguments: ClassVar[tuple[str, ...]] = ()
     _cov_types: ClassVar[tuple[str, ...] | None] = None  # if fewer than its estimator's
+    _instead_of_effects: ClassVar[str | None] = None  # for a model that absorbs none
 
     data: ModelData
     fit: Callable[..., Any]
@@ -133,6 +142,8 @@ class Model:
         *,
         weights: Any = None,
         freq_weights: Any = None,
+        absorb: Any = None,
+        singletons: str = "drop",
     ) -> None:
         self._from_arrays(locals())
 
@@ -148,15 +159,16 @@ class Model:
         weights: Any = None,
         freq_weights: Any = None,
         missing: str = "drop",
+        singletons: str = "drop",
     ) -> Self:
         """The model of a formula on a data frame."""
         return cls._from_formula(locals())
 
     def _from_arrays(self, given: Mapping[str, Any]) -> None:
         arrays, rows = (given["endog"], given["exog"]), self._per_row(given)
-        self.data = _reader(*arrays).from_arrays(
-            *arrays, response=self._response, rows=rows, missing=given["missing"]
-        )
+        own = {"missing": given["missing"], "absorb": given.get("absorb")}
+        data = _reader(*arrays).from_arrays(*arrays, response=self._response, rows=rows, **own)
+        self.data = self._trimmed(data, given)
         self._arguments = {name: given[name] for name in self._own_arguments}
         self._check()
 
@@ -170,9 +182,18 @@ class Model:
             absorb_intercept=not cls._loss_type.separable,
             **{name: given[name] for name in ("subset", "missing", "drop_cols")},
         )
-        model = cls._on(data, {name: given[name] for name in cls._own_arguments})
+        arguments = {name: given[name] for name in cls._own_arguments}
+        model = cls._on(cls._trimmed(data, given), arguments)
         model._check()
         return model
+
+    @classmethod
+    def _trimmed(cls, data: ModelData, given: Mapping[str, Any]) -> ModelData:
+        """The data less the rows that absorbed effects leave uninformative."""
+        drops = choose("singletons", given.get("singletons", "drop"), ("drop", "keep")) == "drop"
+        if data.absorbed and cls._instead_of_effects:
+            raise FormulaError(f"{cls.__name__} absorbs no effects. {cls._instead_of_effects}")
+        return trimmed(data, cls._loss_type, drops) if data.absorbed else data
 
     @classmethod
     def _per_row(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -292,7 +313,7 @@ class Model:
 
     @cached_property
     def _sample(self) -> Sample:
-        return Sample(self.data, self._loss_type)
+        return (AbsorbedSample if self.data.absorbed else Sample)(self.data, self._loss_type)
 
     def _estimator(self, given: Mapping[str, Any]) -> Estimator:
         """The estimator that the keywords of ``fit``, or a record's settings, ask for."""

@@ -51,10 +51,12 @@ class CompositeQuantReg(Model):
         return self._fit(locals())
 
     def _check(self) -> None:
-        if self.data.intercept is None:
+        absorbed = self.data.absorbed
+        if not any(t.intercept for t in absorbed) and (absorbed or self.data.intercept is None):
             raise DataError(
                 "Composite quantile regression has an intercept for each quantile. Remove the "
-                "'- 1' or '0 +' from the formula, or add a column of ones to exog."
+                "'- 1' or '0 +' from the formula, or add a column of ones to exog. With absorbed "
+                "effects, some factor must have intercepts."
             )
 
     def _estimator(self, given: Mapping[str, Any]) -> Composite:

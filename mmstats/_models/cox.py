@@ -53,6 +53,7 @@ class Cox(SurvivalModel):
     _name, _title = "Cox", "Cox Proportional Hazards Results"
     _loss_type, _results_type = CoxLoss, CoxResults
     _row_arguments = (*SurvivalModel._row_arguments, "status", "entry", "strata", "offset")
+    _instead_of_effects = 'Give each level a baseline of its own with strata="column".'
     _own_arguments = ("ties", "closed_entry")
     _cov_types = ("nonrobust", "HC0", "HC1", "cluster")
 

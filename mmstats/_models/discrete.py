@@ -54,6 +54,8 @@ class BinaryModel(DiscreteModel):
         missing: str = "drop",
         weights: Any = None,
         freq_weights: Any = None,
+        absorb: Any = None,
+        singletons: str = "drop",
     ) -> None:
         self._from_arrays(locals())
 
@@ -70,6 +72,7 @@ class BinaryModel(DiscreteModel):
         weights: Any = None,
         freq_weights: Any = None,
         missing: str = "drop",
+        singletons: str = "drop",
     ) -> Self:
         """The model of a formula on a data frame.
 
@@ -94,6 +97,8 @@ class CountModel(DiscreteModel):
         *,
         weights: Any = None,
         freq_weights: Any = None,
+        absorb: Any = None,
+        singletons: str = "drop",
     ) -> None:
         self._from_arrays(locals())
 
@@ -111,6 +116,7 @@ class CountModel(DiscreteModel):
         weights: Any = None,
         freq_weights: Any = None,
         missing: str = "drop",
+        singletons: str = "drop",
     ) -> Self:
         """The model of a formula on a data frame.
 

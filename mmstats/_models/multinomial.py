@@ -25,6 +25,7 @@ class Multinomial(DiscreteModel):
     _name, _title = "MNLogit", "Multinomial Logit Regression Results"
     _loss_type, _results_type = MultinomialLoss, MultinomialResults
     _response = "classes"
+    _instead_of_effects = "Write the factor as C(name), or use logit() for two classes."
     _own_arguments = ("base",)
     _cov_types = ("nonrobust", "HC0", "HC1", "cluster", "HAC")
 

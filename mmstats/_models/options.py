@@ -9,7 +9,7 @@ from typing import Any
 
 from mmstats._estimators.base import Estimator
 from mmstats._estimators.sample import Sample
-from mmstats._estimators.solvers import shaped_method
+from mmstats._estimators.solvers import absorbed_method, shaped_method
 from mmstats._formula.groups import read_groups
 from mmstats._inference.covariance import HAC_KERNELS, CovarianceOptions
 from mmstats._linalg.rows import needs_memory
@@ -59,10 +59,11 @@ def with_controls(
     acceleration, tol, maxiter = (given.get(name) for name in ("acceleration", "tol", "maxiter"))
     if not penalized and str(method) in _STATSMODELS_SOLVERS:
         method = "auto"
-    if sample.data.shapes and (start is not None or acceleration is not None):
-        raise ValueError("A fit with shape terms takes no start_params or acceleration.")
+    others = "shape terms" if sample.data.shapes else sample.data.absorbed and "absorbed effects"
+    if others and (start is not None or acceleration is not None):
+        raise ValueError(f"A fit with {others} takes no start_params or acceleration.")
     if not penalized:
-        read = shaped_method if sample.data.shapes else choose
+        read = shaped_method if sample.data.shapes else absorbed_method if others else choose
         method = read("method", method, estimator.methods)
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise ValueError(f"tol must be a number between 0 and 1, not {tol!r}.")
@@ -97,6 +98,9 @@ def read_errors(
         )
     if kind is not None:
         kind = choose("cov_type", kind, kinds)
+    absorbed, loss = sample.data.absorbed, sample.loss_type
+    if absorbed and kind is None and cluster is None and not (loss.quadratic or loss.likelihood):
+        cluster = absorbed[0].factor
     if cluster is not None:
         if kind not in (None, "cluster") or "groups" in keywords:
             raise ValueError("cluster= sets the covariance: leave out cov_type and its groups.")
@@ -105,7 +109,7 @@ def read_errors(
     reject_unknown(f"cov_kwds for {kind!r}", keywords, _COV_KWDS.get(kind, ("use_t",)))
     use_t = given.get("use_t", None)
     if use_t is None:
-        use_t = keywords.get("use_t", estimator.default_use_t(kind))
+        use_t = keywords.get("use_t", estimator.default_use_t(kind) or (absorbed and loss.location))
     if kind == "cluster":
         if keywords.get("groups") is None:
             raise ValueError('Clustered errors need their groups: pass cluster="column".')

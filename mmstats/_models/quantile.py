@@ -81,6 +81,10 @@ class QuantReg(Model):
             return super()._errors(estimator, given)
         if np.ndim(given.get("q", 0.5)):
             raise ValueError("statsmodels' errors are for one quantile: fit each on its own.")
+        if self.data.absorbed:
+            raise ValueError(
+                "statsmodels' errors do not hold with absorbed effects: leave them out."
+            )
         if given.get("cov_type") or given.get("cluster") is not None or self.data.rows:
             raise ValueError(
                 "vcov, kernel and bandwidth reproduce statsmodels' errors, which have no weights, "
@@ -100,7 +104,7 @@ class QuantReg(Model):
         sample = self._sample
         if constraints is not None or not np.ndim(estimator.q):
             return pipeline.estimate(estimator, sample, constraints, folds)
-        if self.data.shapes:
+        if self.data.shapes or self.data.absorbed:
             each = (replace(estimator, q=q) for q in estimator.q)
             return JointFit.of([pipeline.estimate(one, sample, None, folds) for one in each])
         notes = sample.notes()

@@ -90,6 +90,8 @@ class RLM(Model):
         tuning: float | None = None,
         weights: Any = None,
         freq_weights: Any = None,
+        absorb: Any = None,
+        singletons: str = "drop",
     ) -> None:
         self._from_arrays(locals())
 
@@ -107,6 +109,7 @@ class RLM(Model):
         weights: Any = None,
         freq_weights: Any = None,
         missing: str = "drop",
+        singletons: str = "drop",
     ) -> Self:
         """The model of a formula on a data frame.
 

@@ -81,6 +81,19 @@ class FittedCurve:
 
 
 @dataclass(frozen=True)
+class FittedEffects:
+    """A table for each absorbed term, of shape (linear predictors, levels, coefficients a level).
+
+    The ``blind`` coefficients and effects move no fitted row's predictor. The data identify the
+    prediction of a new row only if they do not move that one either.
+    """
+
+    tables: tuple[Array, ...]
+    blind_coefs: Array
+    blind_tables: tuple[Array, ...]
+
+
+@dataclass(frozen=True)
 class Path:
     """A row of ``params`` for each level of a penalty. ``scores`` is None until asked for."""
 
@@ -144,7 +157,7 @@ class Record:
     ``arguments`` are the model's own, and ``settings`` those of its ``fit``.
     ``equations`` labels the columns of ``params`` where it has several. Covariances are those of
     the solver's ``theta``, in which they are well conditioned; ``jacobian`` takes them to params.
-    ``covariance`` and ``statistics`` are computed on first use, and filled in for saving.
+    ``covariance``, ``statistics`` and ``effects`` are computed on first use, and filled in to save.
     """
 
     model: str
@@ -176,9 +189,19 @@ class Record:
     constraints: Constraints | None = None
     curves: tuple[FittedCurve, ...] = ()
     selection: Selection | None = None
+    effects: FittedEffects | None = None
+    # What a bias correction has added to the estimates.
+    correction: Array | None = None
     # The penalized fit that chose a refit's columns; the fit at each of several quantiles.
     origin: Record | None = None
     levels: tuple[Record, ...] = ()
+
+    @property
+    def fitted_estimates(self) -> Array:
+        """The params that make the fitted values: before any debiasing or correction."""
+        if self.selection is not None and self.selection.shrunk is not None:
+            return self.selection.shrunk
+        return self.estimates if self.correction is None else self.estimates - self.correction
 
     @property
     def kept_columns(self) -> list[str]:

@@ -25,10 +25,12 @@ _FOOTER_RANK = {
     "Model": -4,
     "Observations": -3,
     "R-squared": -2,
+    "Within R-squared": -2,
     "Pseudo R-squared": -1,
     "Std. errors": 1,
     "Clusters": 2,
 }
+EFFECTS = "Fixed effects: "
 IN_PARENTHESES = "in parentheses."
 
 
@@ -120,7 +122,7 @@ def statistic_rows(
 ) -> list[Row]:
     known = list(dict.fromkeys(key for model in models for each in model for key in each.footer))
     if stats is None:
-        stats = sorted(known, key=lambda key: _FOOTER_RANK.get(key, 0))
+        stats = sorted(known, key=lambda key: _FOOTER_RANK.get(key, -5 * key.startswith(EFFECTS)))
     lines: list[Row] = []
     for key in [stats] if isinstance(stats, str) else stats:
         if key not in known:
@@ -128,8 +130,9 @@ def statistic_rows(
             raise ValueError(f"stats names {key!r}, which none of the results has.{hint}")
         line = [text_cell(labels.get(key, key))]
         for model in models:
+            absent = statistic_cell("No", digits) if key.startswith(EFFECTS) else Cell()
             cells = [
-                statistic_cell(each.footer[key], digits) if key in each.footer else Cell()
+                statistic_cell(each.footer[key], digits) if key in each.footer else absent
                 for each in model
             ]
             line += [cells[0]._replace(span=len(cells))] if len(set(cells)) == 1 else cells

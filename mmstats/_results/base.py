@@ -11,6 +11,7 @@ from typing import IO, TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from mmstats._estimators.absorbed.jackknife import corrected
 from mmstats._inference.bootstrap import Plan
 from mmstats._inference.wald import HypothesisTest
 from mmstats._messages import choose, strict_keywords
@@ -26,6 +27,7 @@ from mmstats._results.margins import get_margeff
 from mmstats._results.parts.base import Part, PartMember, attribute, method
 from mmstats._results.parts.constraints import Constrained
 from mmstats._results.parts.curves import Curves, CurvesByLevel
+from mmstats._results.parts.effects import Absorbed
 from mmstats._results.parts.selection import Penalized, Refitted, Selected
 from mmstats._results.penalty_path import PenaltyPath
 from mmstats._results.resampling import read_plan, record_draws
@@ -51,10 +53,11 @@ class Results(Fitted, MakeTablesPlugin):
     rank: int = attribute(Penalized)
     class_params: pd.DataFrame = attribute(Penalized)
     selection_frequency: pd.Series = attribute(Penalized)
+    effects: dict[str, Any] = attribute(Absorbed)
 
     @property
     def _parts(self) -> list[Part]:
-        kinds = Penalized, Refitted, Curves, CurvesByLevel, Constrained
+        kinds = Penalized, Refitted, Curves, CurvesByLevel, Constrained, Absorbed
         return [kind(self) for kind in kinds if kind._applies(self._record)]
 
     def __dir__(self) -> list[str]:
@@ -198,7 +201,8 @@ class Results(Fitted, MakeTablesPlugin):
             which then draws new responses around a smoothed copy of the fit and gives the curves
             their bands; a clustered quantile or likelihood fit takes "pairs", and has none.
         groups : column name or array, optional
-            Clusters to treat as units. By default, those of the fit's clustered errors.
+            Clusters to treat as units. By default, those of the fit's clustered errors, or else
+            the levels of the first absorbed factor.
         seed : int, optional
             The same seed gives the same draws for any ``n_jobs``.
         n_jobs : int
@@ -210,6 +214,8 @@ class Results(Fitted, MakeTablesPlugin):
         record = self._record
         if record.selection is not None and not self._is_shrunk:
             raise ValueError("A debiased result has its own errors: bootstrap the penalized fit.")
+        if record.correction is not None:
+            raise ValueError("A bias-corrected result has its own errors: bootstrap the plain fit.")
         if method is None:
             method = "wild" if record.data.shapes and record.selection is None else "pairs"
         plan = read_plan(self, reps, method, groups, seed, n_jobs, block_length, progress)
@@ -217,6 +223,30 @@ class Results(Fitted, MakeTablesPlugin):
         return self._replace(
             replace(record, draws=record_draws(self, plan, self._fit.replicates(plan)))
         )
+
+    @strict_keywords
+    def split_panel_jackknife(self, time: Any) -> Self:
+        """The result with most of the bias of estimating many effects from few periods removed.
+
+        Each unit's early and late periods are fitted apart, and the estimates become twice the
+        whole's less the mean of the halves'. Their errors are clustered, and count the halves.
+
+        Parameters
+        ----------
+        time : column name, Series or array
+            Each row's period, in values that sort in order.
+        """
+        record = self._record
+        if not record.data.absorbed or record.correction is not None:
+            raise ValueError(
+                "The split-panel jackknife corrects a fit with absorbed effects, once."
+            )
+        if (record.origin or record).selection is not None or record.constraints is not None:
+            raise ValueError("The split-panel jackknife takes no penalty or constraints.")
+        if not record.convergence.converged:
+            raise ValueError("The fit did not reach a finite optimum, so it cannot be corrected.")
+        record = corrected(self._fit, record, record.data.per_row(time, "time", "labels"))
+        return type(self)(self.model, record, self._fit, self._link)
 
     # Output.
 
@@ -340,6 +370,18 @@ class Results(Fitted, MakeTablesPlugin):
         if (curve := next(curves, None)) is not None and curve.table.grid:
             return plots().surface(self.curve(curve.label).unstack(), curve.label, ax)
         return plots().fit(self, x, by, at, band, alpha, threshold, ax)
+
+    @with_errors
+    @strict_keywords
+    def plot_event(
+        self, term: str, *, alpha: float = 0.05, uniform: bool = True, ax: Axes | None = None
+    ) -> Axes:
+        """The coefficients of a factor term over its levels, with the reference at zero.
+
+        ``term`` is the term or its variable. Thick bars are pointwise intervals, and thin ones the
+        band that holds for all the levels at once.
+        """
+        return plots().event(self, term, alpha, uniform, ax)
 
     @strict_keywords
     def plot_convergence(self, *, ax: Axes | None = None) -> Axes:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mmstats._estimators.base import ModelFit
 from mmstats._inference import bootstrap
-from mmstats._inference.covariance import Covariance
+from mmstats._inference.covariance import SANDWICHES, Covariance
 from mmstats._inference.distributions import critical_value, two_sided
 from mmstats._losses.links import Link
 from mmstats._messages import Unavailable, choose, strict_keywords
@@ -229,6 +229,8 @@ class Estimates:
             return "a fit is penalized, or its columns were chosen from the same data."
         if record.constraints is not None and not record.constraints.allowed.equal.all():
             return "a fit is under inequality constraints, so the rise is not chi-squared."
+        if record.correction is not None:
+            return "a bias-corrected fit is not the minimum of its loss."
         if record.curves:
             return "a fit has shape terms, under which the rise in the loss is not chi-squared."
         return None
@@ -365,7 +367,9 @@ class Estimates:
     def cov_type(self) -> str:
         """The covariance that was used; "bootstrap" after `bootstrap`."""
         kind = self._record.errors.kind if self._record.draws is None else "bootstrap"
-        return self._model_covariance.substitute or kind if kind in ("nid", "iid") else kind
+        plain = kind in SANDWICHES or kind == "bootstrap"
+        substitutes = kind in ("nid", "iid") or (self._record.data.absorbed and not plain)
+        return self._model_covariance.substitute or kind if substitutes else kind
 
     @property
     def use_t(self) -> bool:
@@ -401,6 +405,7 @@ class Estimates:
         record, columns = self._record, np.array(self._record.data.columns, dtype=object)
         chosen = record.origin and record.origin.selection
         wanted = np.flatnonzero(chosen.kept) if chosen else np.arange(columns.size)
+        wanted = wanted[wanted != record.data.intercept] if record.data.absorbed else wanted
         return columns[np.setdiff1d(wanted, record.kept)].tolist()
 
     @property

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from mmstats._estimators.absorbed.levels import effects_on, fitted_effects
 from mmstats._formula import NewRows, ShapeTerm
 from mmstats._inference.margins import Means, elementwise
 from mmstats._linalg.matrix import dense, times
@@ -17,7 +18,7 @@ from mmstats._linalg.rows import Block, MemoryRows, Rows, needs_memory
 from mmstats._messages import strict_keywords
 from mmstats._parallel import is_dask
 from mmstats._record.data import DataWithoutRows
-from mmstats._record.schema import FittedCurve
+from mmstats._record.schema import FittedCurve, FittedEffects, Record
 from mmstats._results.estimates import NO_ERRORS, Estimates, unless
 from mmstats._results.prediction import Prediction
 from mmstats._solvers.shaped.curve import CurveTable
@@ -43,13 +44,19 @@ class Predictors(NamedTuple):
 
 def for_shrunk_or_plain(result: Estimates) -> str | None:
     """Predictions stay those of a penalized fit, so debiased errors are not theirs."""
+    if result._record.correction is not None:
+        return "This is for the fit itself: the split-panel jackknife corrects the slopes alone."
     debiased = result._record.selection is not None and not result._is_shrunk
     return "This is for the penalized fit, or its bootstrap(), not debias()." if debiased else None
 
 
-with_prediction_errors = unless(
-    lambda result: for_shrunk_or_plain(result) if result._has_errors else NO_ERRORS
-)
+def _without_prediction_errors(result: Estimates) -> str | None:
+    if result._record.data.absorbed:
+        return "Absorbed effects have no errors, so predictions have none. Use predict()."
+    return for_shrunk_or_plain(result) if result._has_errors else NO_ERRORS
+
+
+with_prediction_errors = unless(_without_prediction_errors)
 
 
 def _curves_at(curves: tuple[FittedCurve, ...], shapes: tuple[ShapeTerm, ...]) -> Array:
@@ -73,7 +80,8 @@ def lazy_on_dask(predict: _Predict) -> _Predict:
         # Only the estimates and the formula travel to the workers.
         record = self._record
         bare = {"errors": None, "draws": None, "origin": None, "levels": ()}
-        record = replace(record, data=DataWithoutRows(**vars(record.data)), **bare)
+        effects = self._effects if record.data.absorbed else None
+        record = replace(record, data=DataWithoutRows(**vars(record.data)), effects=effects, **bare)
         record = replace(
             record,
             levels=tuple(replace(each, data=record.data, **bare) for each in self._record.levels),
@@ -108,9 +116,7 @@ class Fitted(Estimates):
         """Coefficients for all the user's columns, (p,) or (outputs, p): zero for a dropped one."""
         layout = self._layout
         coefs = np.zeros((len(layout), len(self._record.data.columns)))
-        selection, estimates = self._record.selection, self._record.estimates
-        shrunk = estimates if selection is None or selection.shrunk is None else selection.shrunk
-        coefs[:, self._record.kept] = shrunk[layout]
+        coefs[:, self._record.kept] = self._record.fitted_estimates[layout]
         return coefs if self._outputs else coefs[0]
 
     def _curves_at(self, shapes: tuple[ShapeTerm, ...]) -> Array:
@@ -119,14 +125,27 @@ class Fitted(Estimates):
 
     @cached_property
     def _rows(self) -> Rows:
-        """The rows as the user gave them, with any curves in their offset."""
-        rows = self._fit.sample.design.rows
-        if not (shapes := self._record.data.shapes):
+        """The rows as the user gave them, with any curves or absorbed effects in their offset."""
+        rows, data = self._fit.sample.design.rows, self._record.data
+        if not (data.shapes or data.absorbed):
             return rows
-        block, curves = rows.whole(), self._curves_at(shapes)
+        block = rows.whole()
+        curves = self._curves_at(data.shapes) if data.shapes else self._fit.absorbed_part()
         extra = {**block.extra, "offset": block.extra.get("offset", 0.0) + curves, "curves": curves}
         offset = curves if block.offset is None else block.offset + curves
         return MemoryRows(replace(block, offset=offset, extra=extra))
+
+    @cached_property
+    def _effects(self) -> FittedEffects:
+        return self._record.effects or fitted_effects(self._fit, self._rows.whole().extra["curves"])
+
+    def _completed(self) -> Record:
+        record = super()._completed()
+        return replace(record, effects=self._effects) if record.data.absorbed else record
+
+    def _effects_on(self, rows: NewRows) -> Array:
+        values = effects_on(self._effects, self._record.data.absorbed, rows)
+        return values if self._outputs else values[0]
 
     def _labelled(self, values: Any, columns: Any = None, index: pd.Index | None = None) -> Any:
         """A Series, or a DataFrame for values of shape (k, n), under the data's row labels."""
@@ -191,6 +210,8 @@ class Fitted(Estimates):
         X = self._identified(rows.X) if self._widened(new) is new else rows.X
         if rows.shapes:
             offset = offset + self._curves_at(rows.shapes)
+        if rows.absorbed:
+            offset = offset + self._effects_on(rows)
         return Predictors(X, times(X, self._coefs) + offset, rows.index, rows.shapes)
 
     @strict_keywords
@@ -224,6 +245,8 @@ class Fitted(Estimates):
     def _has_band(self) -> bool:
         """Whether `get_prediction` has errors to give."""
         draws = self._record.draws
+        if self._record.data.absorbed:
+            return False
         if self._record.data.shapes:
             return draws is not None and draws.curves is not None and not self._record.levels
         return self._record.selection is None or draws is not None

@@ -30,6 +30,8 @@ class L2EResults(ResidualResults):
 
         It is infinite for a degenerate fit.
         """
+        if self._record.width is not None:
+            return 1 / self._record.width
         return math.inf if self.objective == -math.inf else math.exp(self._record.theta[-1])
 
     @property
@@ -49,10 +51,9 @@ class L2EResults(ResidualResults):
     def _minima(self) -> Array:
         """A row for each minimum, of its loss, τ and params. The first is this fit's."""
         fit = self._fit
-        if self._record.curves:
-            raise Unavailable(
-                "A shaped L2E fit follows one local minimum, and searches for no others."
-            )
+        if self._record.curves or self._record.data.absorbed:
+            kind = "A shaped L2E fit" if self._record.curves else "With absorbed effects L2E"
+            raise Unavailable(f"{kind} follows one local minimum, and searches for no others.")
         found = minima(fit.objective, self._record.settings.get("seed", 0), fit.solution)
         rows = [
             [each.value, math.exp(each.theta[-1]), *fit.coordinates.params(each.theta)]

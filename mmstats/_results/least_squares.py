@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from mmstats._estimators.absorbed.sample import AbsorbedSample
 from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.wald import wald_statistic
 from mmstats._linalg.rows import Block
@@ -22,7 +23,7 @@ from mmstats._typing import Array
 class LeastSquaresResults(ResidualResults):
     """A least-squares fit, with statsmodels' measures of fit."""
 
-    _saved = (*ResidualResults._saved, "_sums")
+    _saved = (*ResidualResults._saved, "_sums", "rsquared_within")
 
     @cached_property
     def _sums(self) -> tuple[float, float, float]:
@@ -69,6 +70,15 @@ class LeastSquaresResults(ResidualResults):
         """The share of variance explained; uncentred if the model has no constant."""
         return 1 - 2 * self._record.mean_loss / self._sums[2]
 
+    @cached_property
+    def rsquared_within(self) -> float:
+        """The share that the columns explain of the variance that absorbed effects leave."""
+        if not self._record.data.absorbed:
+            raise Unavailable("Only a fit with absorbed effects has rsquared_within.")
+        within = cast(AbsorbedSample, self._fit.sample).within_response
+        spread = float(self._fit.sample.design.rows.whole().total(within**2)) / self.nobs
+        return 1 - 2 * self._record.mean_loss / spread if spread else math.nan
+
     @property
     def rsquared_adj(self) -> float:
         """R-squared, adjusted for the number of coefficients."""
@@ -103,9 +113,11 @@ class LeastSquaresResults(ResidualResults):
             raise Unavailable("This kind of fit has no overall F test. Use f_test() on its terms.")
         if self.df_model == 0:
             raise Unavailable("The F test is not defined: the model has only a constant.")
-        if self.cov_type == "nonrobust" and self.scale > 0:
+        if record.data.absorbed:
+            pass  # The test is of the slopes, given the effects.
+        elif self.cov_type == "nonrobust" and self.scale > 0:
             return self.ess / self.scale, int(self.df_model)
-        if record.has_constant and record.data.intercept is None:
+        elif record.has_constant and record.data.intercept is None:
             raise ValueError("The robust F test needs an explicit intercept; use f_test().")
         slopes = np.eye(record.kept.size)[record.kept != record.data.intercept]
         return wald_statistic(
@@ -124,7 +136,9 @@ class LeastSquaresResults(ResidualResults):
         return chi2_tail(*self._overall_test(), self._df_denominator)
 
     def _classical_lr(self, full: float, restricted: float) -> float | None:
-        return self.nobs * math.log(restricted / full) if self.cov_type == "nonrobust" else None
+        # Effects have each fitted a row, which would inflate the statistic in a short panel.
+        rows = self.nobs - self._fit.n_effects()
+        return rows * math.log(restricted / full) if self.cov_type == "nonrobust" else None
 
     @with_prediction_errors
     @strict_keywords
@@ -152,13 +166,18 @@ class LeastSquaresResults(ResidualResults):
         rows: list[tuple[str, object]] = [(f"R-squared{suffix}", f"{self.rsquared:.3f}")]
         if self.df_resid > 0:
             rows.append((f"Adj. R-squared{suffix}", f"{self.rsquared_adj:.3f}"))
+        if absorbed := bool(self._record.data.absorbed):
+            rows.append(("Within R-squared", f"{self.rsquared_within:.3f}"))
         clusters = min(self._record.errors.n_groups, default=np.inf)
+        tested = self._record.kept.size if absorbed else self.df_model
         explicit = self._record.data.intercept is not None or not self._record.has_constant
+        explicit = explicit or absorbed
         testable = (explicit or self.cov_type == "nonrobust") and bool(np.all(self._errors > 0))
         testable = testable and self._has_overall_test and self._record.selection is None
-        if 0 < self.df_model < clusters and testable and self._record.draws is None:
+        if 0 < tested < clusters and testable and self._record.draws is None:
             rows += [("F-statistic", self.fvalue), ("Prob (F-statistic)", f"{self.f_pvalue:.3g}")]
         return [*rows, ("Log-Likelihood", self.llf), ("AIC", self.aic), ("BIC", self.bic)]
 
     def _table_statistics(self) -> dict[str, object]:
-        return {"R-squared": self.rsquared}
+        within = {"Within R-squared": self.rsquared_within} if self._record.data.absorbed else {}
+        return {"R-squared": self.rsquared, **within}

@@ -50,6 +50,8 @@ class LikelihoodResults(Results):
         """Why `llr` is not chi-squared, if it is not."""
         if self._record.constraints is not None:
             return "the model without predictors need not obey the constraints."
+        if self._record.data.absorbed:
+            return "it would test the absorbed effects too. Use lr_test_terms() for the slopes."
         if self.df_model == 0:
             return "the model has no predictors."
         if self._record.data.weighted:

@@ -41,7 +41,7 @@ def _check_testable(result: Fitted, larger: bool = False) -> None:
 
 def _embedding(full: Fitted, restricted: Fitted) -> Array:
     """E such that the restricted fit's conditioned design is the full one's times E."""
-    ours, theirs = full._fit.objective.design, restricted._fit.objective.design
+    ours, theirs = (each._fit.sample.conditioned.design for each in (full, restricted))
     names, wanted = full._record.kept_columns, restricted._record.kept_columns
     if not ours.rows.in_memory:
         if not set(wanted) <= set(names):
@@ -82,6 +82,10 @@ def _differing(full: Fitted, restricted: Fitted) -> list[str]:
     return sorted(found)
 
 
+def _absorbed(result: Fitted) -> set[tuple[str, bytes]]:
+    return {(term.label, term.codes.tobytes()) for term in result._record.data.absorbed}
+
+
 def _free_directions(fit: ModelFit) -> Array:
     """Columns that span the directions in which the design's coefficients were free.
 
@@ -114,6 +118,8 @@ def _nested_null(full: Fitted, restricted: Fitted) -> lr.Null | TiedNull:
             f"the fits are not on the same rows ({ours.design.n_rows} and {theirs.design.n_rows}). "
             "Drop the rows with missing values before fitting either."
         )
+    if _absorbed(full) != _absorbed(restricted):
+        raise _refuse("the fits must absorb the same effects. To test a factor, write it as C(f).")
     differing = _differing(full, restricted)
     unlike = _refuse(
         "the fits must be on the same rows and strata, with the same response, weights or offsets, "
@@ -126,8 +132,12 @@ def _nested_null(full: Fitted, restricted: Fitted) -> lr.Null | TiedNull:
     anchor = to_full @ restricted._record.theta
     shift = restricted._fit.sample.conditioned[2] - full._fit.sample.conditioned[2]
     anchor[: ours.n_coefs] += np.tile(shift * ours.design.constant, len(outputs))
-    same = float(ours.with_loss(loss).value(anchor))
-    if not abs(same - restricted.objective) <= 1e-7 * abs(restricted.objective):
+    if full._record.data.absorbed:
+        same = not differing and np.array_equal(full._record.data.y, restricted._record.data.y)
+    else:
+        value = float(ours.with_loss(loss).value(anchor))
+        same = abs(value - restricted.objective) <= 1e-7 * abs(restricted.objective)
+    if not same:
         raise unlike
     free = _free_directions(restricted._fit)
     tied = len(free) > theirs.design.n_columns
@@ -146,7 +156,7 @@ def _test(
         resample = partial(null.bootstrap_rises, fit)
     else:
         restricted, best = lr.solve_null(fit, null, fresh)
-        resample = partial(lr.bootstrap_rises, fit, null)
+        resample = partial(fit.bootstrap_rises, null)
     if not restricted.convergence.converged:
         warn("The restricted fit did not converge, so the test is unreliable.", ConvergenceWarning)
     rise, contrasts = max(restricted.value - best.value, 0.0), null.contrasts(fit.objective)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +13,8 @@ from mmstats._inference.margins import Effects, Move, logarithmic
 from mmstats._linalg.matrix import dense, is_sparse
 from mmstats._linalg.rows import Block, MemoryRows, Rows
 from mmstats._linalg.selection import median_over
-from mmstats._messages import choose, did_you_mean
+from mmstats._losses.links import IDENTITY
+from mmstats._messages import choose, did_you_mean, quietly
 from mmstats._results.fitted import Fitted
 from mmstats._results.marginal_effects import MarginalEffects
 from mmstats._results.variable_margins import variable_effects
@@ -34,6 +35,53 @@ def get_margeff(
     if "exposure" in result._record.data.rows:
         rows = rows.transformed(lambda block: replace(block, offset=block.extra.get("offset")))
         notes.append("Effects are on the rate for each unit of exposure.")
+    take = partial(_taken, result, effects, at, method, atexog, dummy, count, by)
+    names, means, gradients, more = take(rows)
+    linear = result._link is IDENTITY and method == "dydx"
+    if result._record.data.absorbed and gradients is not None and not linear:
+        if atexog is not None and not isinstance(atexog, Mapping):
+            raise ValueError("With absorbed effects, atexog is a dict: rows need their effects.")
+        with quietly():
+            gradients = gradients + _through_effects(result, rows, lambda moved: take(moved)[1])
+        notes.append(
+            "The absorbed effects are those of the rows used. The errors count how they move with "
+            "the slopes, but not their own noise."
+        )
+    return MarginalEffects(result, names, at, method, means, gradients, (*notes, *more))
+
+
+def _through_effects(result: Fitted, rows: Rows, means: Callable[[Rows], Array]) -> Array:
+    """The part of the gradients that comes of the absorbed effects following the slopes."""
+    fit, block, outputs = result._fit, rows.whole(), np.atleast_2d(result._coefs).shape[0]
+    within = fit.objective.design.rows.whole().X @ fit.sample.conditioned.basis.from_columns
+    found = []
+    for column, left in zip(fit.sample.conditioned.basis.kept, within.T, strict=True):
+        move = left - _column(column, block)
+        step = _STEP / (np.abs(move).max() or 1.0)
+        high, low = (
+            means(MemoryRows(replace(block, offset=block.offset + sign * step * move)))
+            for sign in (1, -1)
+        )
+        found.append((high - low) / (2 * step))
+    gradients = np.zeros((*found[0].shape, outputs, block.X.shape[1]))
+    own = np.stack(found, axis=-1)[:, :, None] * np.eye(outputs)[:, :, None]
+    gradients[..., fit.sample.conditioned.basis.kept] = own
+    return gradients
+
+
+def _taken(
+    result: Fitted,
+    effects: Effects,
+    at: str,
+    method: str,
+    atexog: Any,
+    dummy: bool,
+    count: bool,
+    by: str,
+    rows: Rows,
+) -> tuple[list[str], Array, Array | None, list[str]]:
+    """The labels, the effects, their gradients unless they are each row's, and notes."""
+    notes = []
     if choose("by", by, ("column", "variable")) == "variable":
         if result._record.curves:
             raise ValueError('Beside shape terms, marginal effects are by="column" only.')
@@ -41,10 +89,7 @@ def get_margeff(
             raise ValueError(
                 'With by="variable", at is "overall", "mean" or "median", without count.'
             )
-        names, means, gradients, more = variable_effects(
-            result, effects, rows.whole(), at, method, atexog
-        )
-        return MarginalEffects(result, names, at, method, means, gradients, (*notes, *more))
+        return variable_effects(result, effects, rows.whole(), at, method, atexog)
     if (dummy or count) and method.endswith("ex"):
         raise ValueError(f'A discrete change has no {method!r}: use "dydx" or "eydx".')
 
@@ -58,7 +103,7 @@ def get_margeff(
     )
     rows = _rows_at(result, rows, at, atexog)
     if at == "all":
-        return MarginalEffects(result, names, at, method, effects.by_row(rows.whole()), None, ())
+        return names, effects.by_row(rows.whole()), None, []
     width = len(result._outcomes) * len(effects.coefs) or 1
     weight = rows.sum(Block.total_weight)
     means, gradients = (total / weight for total in rows.sum(effects.of_columns, width))
@@ -69,7 +114,7 @@ def get_margeff(
             'Each column moves alone, as in statsmodels. by="variable" moves all the columns of a '
             "variable together, and compares each level of a factor with the first."
         )
-    return MarginalEffects(result, names, at, method, means, gradients, tuple(notes))
+    return names, means, gradients, notes
 
 
 def _moments(block: Block) -> Array:

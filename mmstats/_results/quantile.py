@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmstats._estimators.absorbed.sample import AbsorbedSample
 from mmstats._estimators.least_squares import LeastSquares
 from mmstats._estimators.pipeline import estimate
 from mmstats._estimators.quantile import explained_share
@@ -17,6 +18,7 @@ from mmstats._inference.covariance import Covariance, CovarianceOptions
 from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.quantile_covariance import joined, near_covariance
 from mmstats._inference.wald import HypothesisTest
+from mmstats._losses.squared import Squared
 from mmstats._messages import listed, strict_keywords
 from mmstats._record.schema import Record
 from mmstats._report import plots
@@ -91,7 +93,7 @@ class QuantileResults(CheckResults):
 
     @cached_property
     def _lr_covariance(self) -> Covariance:
-        if self._record.errors.kind != "nid" or self._record.draws is not None:
+        if self._record.errors.kind != "nid" or self._record.draws or self._record.data.absorbed:
             return super()._lr_covariance
         return near_covariance(self._fit, super()._lr_covariance)
 
@@ -120,11 +122,13 @@ class CompositeResults(CheckResults):
 
     @property
     def _n_more_constants(self) -> int:
-        return len(self.q) - 1
+        return 0 if self._record.data.absorbed else len(self.q) - 1
 
     @property
     def _layout(self) -> Array:
         count, kept = len(self.q), self._record.kept
+        if self._record.data.absorbed:
+            return np.tile(np.arange(kept.size), (count, 1))
         slopes = kept != self._record.data.intercept
         return np.where(slopes, count + np.cumsum(slopes) - 1, np.arange(count)[:, None])
 
@@ -269,8 +273,12 @@ class MultiQuantileResults(Results):
         )
 
     def _mean_fit(self) -> Results:
-        fit = estimate(LeastSquares(), self._fit.sample)
-        record = fit.record(CovarianceOptions("HC1", False), model="OLS", title="", arguments={})
+        sample, options = self._fit.sample, CovarianceOptions("HC1", False)
+        if sample.data.absorbed:
+            sample, clustered = AbsorbedSample(sample.data, Squared), self._record.errors.groups
+            options = self._record.errors if clustered else options
+        fit = estimate(LeastSquares(), sample)
+        record = fit.record(options, model="OLS", title="", arguments={})
         return LeastSquaresResults(self.model, record, fit, self._link)
 
     @property

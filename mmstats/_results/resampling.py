@@ -37,6 +37,8 @@ def read_plan(
         raise needs_memory(f"The {method} bootstrap", 'Use method="multiplier".')
     rows.show_progress(progress)
     codes, counts = options.groups, options.n_groups
+    if groups is None and not codes and method != "block" and result._record.data.absorbed:
+        groups = result._record.data.absorbed[0].factor
     if groups is not None:
         codes, _, counts = read_groups(result._record.data, groups, "groups")
     if len(codes) > 1:

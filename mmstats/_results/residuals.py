@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 
 def _residuals(coefs: Array, block: Block) -> Array:
-    return block.y - linear_predictor(coefs, block)
+    eta = linear_predictor(coefs, block)
+    return block.y - (eta.mean(axis=0) if eta.ndim > 1 else eta)
 
 
 def _standardized(residuals: Callable[[Block], Array], scale: float, block: Block) -> Array:

@@ -51,12 +51,10 @@ class RLMResults(ResidualResults):
         return self._labelled(self._rows.per_row(self._standardized))
 
     def _statistics(self) -> list[tuple[str, object]]:
+        robust = self._record.settings.get("start") == "robust" or self._record.data.absorbed
         return [
             ("Norm", self._norm_name),
-            (
-                "Start",
-                "S-estimate" if self._record.settings.get("start") == "robust" else "least squares",
-            ),
+            ("Start", "S-estimate" if robust else "least squares"),
             ("Scale", f"{self.scale:.5g}"),
             ("Outliers (> 3 scales)", self._n_outliers),
         ]

@@ -15,6 +15,7 @@ from mmstats._formula.other_rows import is_lag, refusal
 from mmstats._formula.spec import FormulaSpec
 from mmstats._formula.table import Table
 from mmstats._inference.margins import Effects
+from mmstats._linalg.matrix import scale_rows
 from mmstats._linalg.order import median
 from mmstats._linalg.rows import Block
 from mmstats._messages import did_you_mean, listed, warn
@@ -68,7 +69,8 @@ def variable_effects(
         problem = "There are no marginal effects: no variable of the data can be moved."
         raise ValueError(" ".join([problem, *notes]))
     notes = [warn(note, InferenceWarning) for note in notes]
-    if skipped:
+    terms = [term for key, term in spec.formula.predictors.items() if key.role != "absorbed"]
+    if skipped := [name for name in skipped if any(name in term.names for term in terms)]:
         notes.append(f"No effect is given for {listed(skipped)}: not a factor, nor used smoothly.")
     return labels, np.array(means), np.array(gradients), notes
 
@@ -80,6 +82,9 @@ def _classified(
     frame, levels, skipped, steps = data[spec.predictor_columns].copy(), {}, [], []
     for name in spec.predictor_columns:
         uses = [key for key, term in spec.formula.predictors.items() if name in term.names]
+        if any(key.role in ("absorbed", "slope") for key in uses):
+            skipped.append(name)
+            continue
         coded = [spec.factors[key].levels is not None for key in uses]
         column = frame[name]
         distinct = column.drop_duplicates().sort_values().tolist()
@@ -173,13 +178,18 @@ def _designs(
     for start in range(0, len(frame), _CHUNK):
         rows = slice(start, start + _CHUNK)
         low, high = (
-            result._identified(
-                result._record.data.spec.build(frame.iloc[rows].assign(**{name: moved})).X
-            )
+            _identified(result, frame.iloc[rows].assign(**{name: moved}))
             for moved in (value[rows] if np.ndim(value) else value for value in sides)
         )
         part = block.take(rows)
         yield replace(part, X=low, weights=part.weigh(comparison.factor[rows])), high
+
+
+def _identified(result: Fitted, frame: pd.DataFrame) -> Matrix:
+    rows = result._record.data.spec.build(frame)
+    if rows.absorbed:
+        return scale_rows(rows.X, 1 + 0 * np.atleast_2d(result._effects_on(rows))[0])
+    return result._identified(rows.X)
 
 
 def _averaged(pairs: Iterator[tuple[Block, Matrix]], factor: float) -> tuple[Block, Matrix]:
@@ -187,10 +197,8 @@ def _averaged(pairs: Iterator[tuple[Block, Matrix]], factor: float) -> tuple[Blo
     totals: Any = 0.0
     for part, high in pairs:
         weights = part.weigh(np.ones(len(part)))
-        offset = 0.0 if part.offset is None else weights @ part.offset
-        totals = totals + np.concatenate(
-            [weights @ part.X, weights @ high, [offset, weights.sum()]]
-        )
-    means = totals[:-1] / (totals[-1] or 1.0)
-    low, high = means[:-1].reshape(2, 1, -1)
-    return Block(low, np.zeros(1), np.array([factor]), means[-1:]), high
+        offset = 0.0 if part.offset is None else part.offset @ weights
+        totals = totals + np.r_[weights @ part.X, weights @ high, offset, weights.sum()]
+    means, offset = np.split(totals[:-1] / (totals[-1] or 1.0), [2 * high.shape[1]])
+    low, high = means.reshape(2, 1, -1)
+    return Block(low, np.zeros(1), np.array([factor]), offset[:, None]), high

@@ -1,6 +1,7 @@
 """Plots of results and paths. Matplotlib is imported when one is drawn."""
 
 from mmstats._report.drawing.estimates import coefs, quantiles
+from mmstats._report.drawing.event import event
 from mmstats._report.drawing.fitted import fit, surface
 from mmstats._report.drawing.outliers import diagnostics, weights
 from mmstats._report.drawing.solver import convergence, cv, path
@@ -10,6 +11,7 @@ __all__ = [
     "convergence",
     "cv",
     "diagnostics",
+    "event",
     "fit",
     "path",
     "quantiles",

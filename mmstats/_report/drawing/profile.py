@@ -36,7 +36,8 @@ class Profile:
         varying = [name for name in frame if (frame[name] != frame[name].iloc[0]).any()]
         if x is None:
             shaped = {name for term in data.shapes for name in term.variables if name in frame}
-            candidates = list(shaped) or varying
+            absorbed = {name for term in data.absorbed for name in term.levels.names}
+            candidates = list(shaped) or [name for name in varying if name not in absorbed]
             if len(candidates) != 1:
                 raise ValueError(f"Name the predictor to draw: one of {listed(varying, 10)}.")
             x = candidates[0]
@@ -47,7 +48,15 @@ class Profile:
             if name not in frame:
                 hint = did_you_mean(name, frame) or f" They are {listed(frame, 10)}."
                 raise ValueError(f"{name!r} is not among the model's predictors.{hint}")
-        held = {name: typical(frame[name]) for name in varying} | dict(at)
+        held = {name: typical(frame[name]) for name in varying}
+        # Levels that occur together, as the effects of others need not be identified.
+        labels = {name for term in data.absorbed for name in term.levels.names} & set(varying)
+        middle = (
+            np.argsort(np.atleast_2d(result._rows.whole().offset)[0])[len(frame) // 2]
+            if labels
+            else 0
+        )
+        held |= {name: frame[name].iloc[middle] for name in labels} | dict(at)
         return cls(result, frame, x, by, {k: v for k, v in held.items() if k not in (x, by)})
 
     @property

@@ -149,6 +149,7 @@ def minimize_exactly(
         Convergence("ip", bool(optimality <= tol), steps, float(optimality), tuple(history)),
         alpha=problem.effects_in(theta, eta),
         eta=eta,
+        slope=-rows._split(found.duals)[1],
     )
 
 

@@ -31,6 +31,8 @@ class AbsorbedSolution(Solution):
     eta: Array = field(repr=False)
     partialled: Array | None = field(default=None, repr=False)
     direction: Array | None = None
+    # Of an exact quantile fit: each row's weighted slope, which the duals settle at the corner.
+    slope: Array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Any estimator with absorbed fixed effects."""

@@ -1,0 +1,123 @@
+"""The rows that absorbed effects leave to fit, and the columns less what the effects explain."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mmstats._estimators.sample import Sample
+from mmstats._formula import ModelData
+from mmstats._linalg.design import Design
+from mmstats._linalg.effects import Effects, Normal, Term
+from mmstats._linalg.order import robust_scale
+from mmstats._linalg.rows import Block, MemoryRows
+from mmstats._losses.base import Loss
+from mmstats._messages import listed
+from mmstats._solvers.absorbed import explained_columns, separated_rows
+from mmstats._solvers.absorbed.problem import transposed
+from mmstats._typing import Array
+from mmstats.errors import DataError, FormulaError
+
+
+def effects_of(data: ModelData) -> Effects:
+    return Effects(Term(t.codes, len(t.levels), t.intercept, t.slopes) for t in data.absorbed)
+
+
+def _dropped(count: int, why: str) -> str:
+    return f"{count:,} {'row was' if count == 1 else 'rows were'} dropped {why}."
+
+
+def trimmed(data: ModelData, loss: type[Loss], drop_singletons: bool) -> ModelData:
+    """The data without the rows that say nothing of the slopes, each kind counted in a note."""
+    if data.shapes:
+        raise FormulaError(
+            f"Shape terms such as {data.shapes[0].label} do not combine with absorbed effects. "
+            "Write the factors as C(name) instead."
+        )
+    counts = data.rows.get("freq_weights")
+    for term in data.absorbed:
+        if len(term.levels) == (len(data.y) if counts is None else counts.sum()):
+            raise DataError(
+                f"The absorbed factor {term.factor!r} has a level for every row, so its effects "
+                "would fit every row exactly. Absorb a coarser factor."
+            )
+    block, effects = loss.prepare(Block(data.X, data.y, extra=data.rows)), effects_of(data)
+    causes, rows = np.zeros(len(block), np.int8), np.arange(len(block))
+    checks = [1] * drop_singletons + [2] * loss.likelihood
+    due = list(checks)
+    while due and rows.size:
+        cause = due.pop(0)
+        lost = (
+            effects.singletons(block.counts) if cause == 1 else separated_rows(loss, block, effects)
+        )  # type: ignore[arg-type]
+        if lost.any():
+            causes[rows[lost]], kept = cause, np.flatnonzero(~lost)
+            rows, due = rows[kept], [other for other in checks if other != cause]
+            if due and rows.size:
+                block, effects = block.take(kept), effects.take(kept)
+    if not causes.any():
+        return data
+    reasons = (
+        'as singletons, alone in a level of an absorbed factor (singletons="keep" keeps them)',
+        "as fitted perfectly, as in a level whose outcome never varies",
+    )
+    totals = np.bincount(causes, minlength=3)[1:].tolist()
+    note = " ".join(_dropped(n, why) for n, why in zip(totals, reasons, strict=True) if n)
+    return data.without_rows(causes > 0, note)
+
+
+class AbsorbedSample(Sample):
+    """Its conditioned columns have the effects partialled out; for least squares, so has y."""
+
+    def __init__(self, data: ModelData, loss: type[Loss]) -> None:
+        super().__init__(data, loss)
+        self.effects = effects_of(data)
+        if data.intercept is not None and self.has_constant:
+            self.candidates = np.delete(self.candidates, data.intercept)
+
+    @property
+    def has_constant(self) -> bool:
+        return any(term.intercept for term in self.data.absorbed) or super().has_constant
+
+    @cached_property
+    def normal(self) -> Normal:
+        return self.effects.normal(self.design.rows.whole().weights)
+
+    @cached_property
+    def within_response(self) -> Array:
+        y = self.design.rows.whole().y
+        return self.normal.partial_out(y - y[0] * any(t.intercept for t in self.effects.terms))
+
+    @cached_property
+    def within(self) -> Design:
+        """The user's columns less their fit by the effects: zero, where that is perfect."""
+        block = self.design.rows.whole()
+        columns = transposed(block.X)
+        self.normal.sweep(columns)
+        columns[explained_columns(block.X, self.effects, block.weights, columns.T)] = 0.0
+        if not columns[self.candidates].any():
+            names = self.names(self.candidates)
+            cause = f"the absorbed effects explain {listed(names)}" if names else "there is no term"
+            raise DataError(
+                f"Nothing is left to estimate: {cause}. A predictor must vary within the levels "
+                "of each absorbed factor."
+            )
+        y = self.within_response if self.loss_type.quadratic else block.y
+        return Design(MemoryRows(replace(block, X=columns.T, y=y)), self.nobs)
+
+    def _to_condition(self) -> tuple[Design, int | None]:
+        return self.within, None
+
+    @property
+    def aliases(self) -> None:  # type: ignore[override]
+        return None  # New rows are checked together with their levels.
+
+    def residual_scale(self, fitted: bool) -> float:
+        design, resid = self.conditioned.design, self.within_response
+        block = design.rows.whole()
+        resid = resid - block.X @ (block.weigh(resid) @ block.X @ design.inverse / self.nobs)
+        spare = max(self.nobs - self.effects.rank - design.n_columns, 1)
+        scale = robust_scale(resid, block.weights) or float(resid.std()) or 1.0
+        return float(scale * np.sqrt(self.nobs / spare))
