@@ -15,6 +15,7 @@ from mmstats._estimators.base import ModelFit
 from mmstats._inference import bootstrap
 from mmstats._inference.covariance import SANDWICHES, Covariance
 from mmstats._inference.distributions import critical_value, two_sided
+from mmstats._inference.uniform import uniform_critical_value
 from mmstats._losses.links import Link
 from mmstats._messages import Unavailable, choose, strict_keywords
 from mmstats._record.data import NEEDS_ROWS
@@ -334,12 +335,27 @@ class Estimates:
 
     @with_errors
     @strict_keywords
-    def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, *, method: str | None = None, uniform: bool = False
+    ) -> pd.DataFrame:
         """Confidence limits, in columns 0 and 1.
 
         After `bootstrap`, ``method`` is "percentile" (the default), "basic", "normal" or "bca".
+        With ``uniform`` the limits hold all at once: for each term over the quantiles of a path,
+        and else for all the coefficients.
         """
-        return pd.DataFrame(self._limits(alpha, method), index=self._flat_index)
+        if uniform and method not in (None, "normal"):
+            raise ValueError("Uniform bands come from the covariance: leave out method.")
+        limits = self._uniform_limits(alpha) if uniform else self._limits(alpha, method)
+        return pd.DataFrame(limits, index=self._flat_index)
+
+    def _uniform_limits(self, alpha: float) -> Array:
+        record, rows = self._record, np.eye(len(self._record.names))
+        step, critical = len(record.term_names) if record.levels else 1, np.empty(len(rows))
+        for at in range(step):
+            covariance = self._covariance_of(rows[at::step])
+            critical[at::step] = uniform_critical_value(covariance, alpha, self._df_inference)
+        return record.estimates[:, None] + np.outer(critical * self._errors, [-1, 1])
 
     @with_errors
     def cov_params(self) -> pd.DataFrame:
