@@ -40,7 +40,7 @@ KNOWN_FAULTS = [
 def _data():
     """Values that float32 holds exactly, with two incomplete rows. Every optimum is unique."""
     data = sample(163).assign(times=np.random.default_rng(2).integers(1, 4, 163))
-    data = data.assign(year=np.arange(163) % 23, fold=np.arange(163) % 3)
+    data = data.assign(year=np.arange(163) % 23, fold=np.arange(163) % 3, site=np.arange(163) // 21)
     data.loc[35, "x"], data.loc[50, "g"] = np.nan, None
     floats = data.select_dtypes(float).columns
     return data.astype(dict.fromkeys(floats, "float32")).astype(dict.fromkeys(floats, float))
@@ -65,6 +65,7 @@ class Route:
     debias: bool = False
     on_dask: bool = False
     loaded: bool = False
+    absorbed: str = ""
 
     @property
     def spec(self):
@@ -82,6 +83,7 @@ class Route:
 
     def fit(self, data):
         right = "x + z + g" + f" + {self.term}" * (self.entry == "shape")
+        right += f" | {self.absorbed}" * bool(self.absorbed)
         data = dd.from_pandas(data, npartitions=2, sort=False) if self.on_dask else data
         model = self.spec.build(right, data, **self.arguments)
         options = self.spec.own | self.options
@@ -127,6 +129,7 @@ def _routes():
         routes[f"{name}-regularized-cv"] = penalized.given(alpha=None, n_alphas=5, folds="fold")
         if spec.shapes:
             routes[f"{name}-tv"] = Route(name, "shape", term="tv(year, alpha=0.01)")
+            routes[f"{name}-absorbed"] = Route(name, absorbed="site + fold")
 
     several, smoothed = {"q": [0.23, 0.43, 0.71]}, {"smooth": "gaussian"}
     for entry in ("fit", "regularized", "constrained", "shape"):
@@ -153,6 +156,12 @@ def _routes():
         "ols-constrained-clusters_multiplier": Route("ols", "constrained", bootstrap=drawn),
         "ols-regularized-clusters_multiplier": Route("ols", "regularized", bootstrap=drawn),
         "ols-dask-clusters_multiplier": Route("ols", bootstrap=drawn, on_dask=True),
+        "ols-absorbed-slopes": Route("ols", options={"cluster": "firm"}, absorbed="site[dose]"),
+        "poisson-absorbed-HC3": Route("poisson", options={"cov_type": "HC3"}, absorbed="site"),
+        "logit-absorbed-constrained": Route("logit", "constrained", absorbed="site"),
+        "quantreg-absorbed-several": Route("quantreg", "fit", several | {"cluster": "firm"}, absorbed="site"),
+        "quantreg-absorbed-smoothed": Route("quantreg", options=smoothed, absorbed="site"),
+        "rlm-absorbed-clusters_multiplier": Route("rlm", bootstrap=drawn, absorbed="site"),
         "cox-strata": Route("cox", arguments={"strata": "fold"}),
     }
 
@@ -209,7 +218,8 @@ def figures(problem):
 def _tables(route, data):
     result = route.fit(data)
     predicted = result.predict(exog=data[~data.index.duplicated()].loc[FEW])
-    has_level = "Intercept" in result.params.index[0]  # Without one, only differences count.
+    # Without a level, only differences count.
+    has_level = "Intercept" in result.params.index[0] or route.absorbed
     yield "predictions", predicted if has_level else predicted - predicted.iloc[0]
     yield "estimates", result.params
     yield "loss", np.sum(result.objective)
@@ -401,7 +411,7 @@ def test_the_answer_does_not_change(name, bundle, changes):
 SOLVED = [name for name, route in ALL_ROUTES.items() if solves_anew(route)]
 
 
-@pytest.mark.parametrize("name", SOLVED)
+@pytest.mark.parametrize("name", [name for name in SOLVED if not ALL_ROUTES[name].absorbed])
 def test_the_solver_does_not_matter(name, request):
     if fault := reason_in(KNOWN_FAULTS, name, "solver"):
         request.applymarker(pytest.mark.xfail(reason=fault, strict=False))

@@ -77,9 +77,8 @@ def clustered(model: str, d: Data) -> np.ndarray:
 
 
 def median(d: Data) -> np.ndarray:
-    result = mmstats.quantreg(d.formula, d.frame).fit(q=0.5, cluster="unit")
-    assert np.isfinite(result.bse).all()
-    return np.asarray(result.resid)
+    """Without errors, as its peer has none."""
+    return np.asarray(mmstats.quantreg(d.formula, d.frame).fit(q=0.5).resid)
 
 
 def check(d: Data, resid: np.ndarray) -> float:

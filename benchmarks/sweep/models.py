@@ -16,6 +16,7 @@ class Model:
     options: dict[str, Any] = field(default_factory=dict)
     method: str = "fit"
     shape: str | None = None  # wraps the first numeric term
+    absorbs: bool = False  # the spare column with the most values that have three rows each
     share: float = 1.0  # of the data sets that it is fitted to; small for a slow fit
     robust: bool = False  # searches from seeded subsets, and has a scale to compare with MM's
 
@@ -23,6 +24,8 @@ class Model:
         """The problem as this model takes it, if it suits."""
         if problem.kind != self.kind:
             return None
+        if self.absorbs:
+            return _with_effects(problem)
         if self.shape is None:
             return problem
         numeric = [term for term in problem.terms if term in problem.sizes]
@@ -33,7 +36,18 @@ class Model:
 
     def fit(self, problem: Problem, **options: Any) -> Any:
         model = getattr(mmstats, self.function)(problem.formula, problem.frame)
+        if self.absorbs:  # Its bootstrap resamples the levels, so its own errors do too.
+            options["cluster"] = problem.absorbed
         return getattr(model, self.method)(**self.options, **options)
+
+
+def _with_effects(problem: Problem) -> Problem | None:
+    counts = problem.spare.nunique()
+    counts = counts[counts.between(3, len(problem.frame) // 3)]
+    if counts.empty:
+        return None
+    frame = problem.frame.join(problem.spare[counts.idxmax()])
+    return replace(problem, frame=frame, absorbed=str(counts.idxmax()))
 
 
 SANDWICH = {"cov_type": "HC1"}
@@ -57,6 +71,12 @@ MODELS = {
     "l2e-lasso": Model("l2e", "number", method=LASSO, share=0.01, robust=True),
     "median-lasso": Model("quantreg", "number", method=LASSO, share=0.02),
     "logit-lasso": Model("logit", "binary", method=LASSO, share=0.05),
+    "ols-absorbed": Model("ols", "number", absorbs=True, share=0.3),
+    "median-absorbed": Model("quantreg", "number", absorbs=True, share=0.2),
+    "l2e-absorbed": Model("l2e", "number", absorbs=True, share=0.2),
+    "rlm-absorbed": Model("rlm", "number", absorbs=True, share=0.2),
+    "logit-absorbed": Model("logit", "binary", absorbs=True, share=0.3),
+    "poisson-absorbed": Model("poisson", "count", absorbs=True, share=0.3),
     "ols-shape": Model("ols", "number", SANDWICH, shape="convex", share=0.04),
     "l2e-shape": Model("l2e", "number", shape="increasing", share=0.01, robust=True),
     "median-shape": Model("quantreg", "number", shape="increasing", share=0.04),

@@ -24,10 +24,13 @@ class Problem:
     terms: tuple[str, ...]
     frame: pd.DataFrame
     sizes: dict[str, float] = field(default_factory=dict)
+    # The columns that the formula does not use, on its rows.
+    spare: pd.DataFrame = field(default_factory=pd.DataFrame)
+    absorbed: str | None = None
 
     @property
     def formula(self) -> str:
-        return f"{self.response} ~ {' + '.join(self.terms)}"
+        return f"{self.response} ~ {' + '.join(self.terms)}" + f" | {self.absorbed}" * bool(self.absorbed)
 
 
 def generator(*keys: object) -> np.random.Generator:
@@ -124,7 +127,8 @@ def _problem(
         response = f"Surv({', '.join(responses)})"
     if kind == "number":
         response, sizes["response"] = _term(last, rng)
-    return Problem(kind, response, tuple(terms), rows, sizes)
+    spare = frame.loc[rows.index].drop(columns=rows.columns)
+    return Problem(kind, response, tuple(terms), rows, sizes, spare)
 
 
 def problems(name: str, seed: int = 0) -> Iterator[Problem]:

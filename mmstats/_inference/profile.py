@@ -26,7 +26,7 @@ from mmstats._inference.influence import Influence
 from mmstats._inference.sandwich import sandwich
 from mmstats._linalg.effects import Effects
 from mmstats._linalg.matrix import block_diagonal, gram
-from mmstats._linalg.order import robust_scale
+from mmstats._linalg.order import median, robust_scale
 from mmstats._linalg.rows import Block
 from mmstats._losses.check import Check
 from mmstats._solvers.absorbed import minimize_absorbed
@@ -106,9 +106,12 @@ def _typical_curvature(fit: Fit, block: Block) -> float:
     if not loss.cornered:
         return 0.6 * float(block.total(loss.working_weights(block.y, eta, aux))) / fit.nobs
     off = _is_off(resid := block.y - eta)
-    scale = robust_scale(resid[off], block.weigh(1.0 * off)[off]) if off.any() else 0.0
+    if not off.any():
+        return 0.0
+    resid, weights = resid[off], block.weigh(1.0 * off)[off]
+    scale = max(robust_scale(resid, weights), 0.3 * median(np.abs(resid), weights))
     density = np.exp(-0.5 * ndtri(cast(Check, loss).levels) ** 2).mean() / np.sqrt(2 * np.pi)
-    return float(density / np.hypot(scale, 0.5 * (loss.width or 0))) if scale > 0 else 0.0
+    return float(density / np.hypot(scale, 0.5 * (loss.width or 0)))
 
 
 def _hessian(fit: Fit, options: CovarianceOptions) -> Array | str:

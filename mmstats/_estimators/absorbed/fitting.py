@@ -34,11 +34,14 @@ def loss_and_start(
     """A robust loss holds a scale that comes, with its start, from differences within units."""
     if estimator.at_scale(1.0) is None:
         return estimator.loss(sample, width), None
-    block, seed = sample.conditioned.design.rows.whole(), estimator.settings["seed"]
-    coefs, eta, scale = robust_start(block, sample.effects, seed)
+    # The user's own columns, in which a wild value is told from a dummy.
+    block, basis = sample.design.rows.whole(), sample.conditioned.basis
+    if basis.kept.size < block.X.shape[1]:
+        block = replace(block, X=block.X[:, basis.kept])
+    coefs, eta, scale = robust_start(block, sample.effects, estimator.settings["seed"])
     if not (loss := scale and estimator.at_scale(width or estimator.given_width or scale)):
         raise DataError("The effects and columns fit every row exactly, so there is no scale.")
-    return loss, (coefs, eta)
+    return loss, (basis.from_columns @ coefs, eta)
 
 
 def fit_absorbed(

@@ -36,7 +36,9 @@ def fitted_effects(fit: ModelFit, part: Array) -> FittedEffects:
     alpha = rng.uniform(-1, 1, effects.size) / np.concatenate([_sizes(t) for t in effects.terms])
     alpha -= sample.normal.solve(block.X @ coefs + effects.times(alpha))
     tables = tuple(np.array(each) for each in zip(*by_output, strict=True))
-    return FittedEffects(tables, coefs, tuple(effects.split(alpha)))
+    parts = np.split(alpha, np.cumsum([term.size for term in effects.terms])[:-1])
+    blind = (own.reshape(-1, term.width) for own, term in zip(parts, effects.terms, strict=True))
+    return FittedEffects(tables, coefs, tuple(blind))
 
 
 def _sizes(term: Term) -> Array:
