@@ -11,6 +11,7 @@ from mmstats._models.cox import Cox, phreg
 from mmstats._models.l2e import L2E, l2e
 from mmstats._models.least_squares import OLS, ols, wls
 from mmstats._models.logit import Logit, logit
+from mmstats._models.moments import MMQuantReg, mmqreg
 from mmstats._models.multinomial import Multinomial, mnlogit, multinomial
 from mmstats._models.negative_binomial import NegativeBinomial, negativebinomial
 from mmstats._models.poisson import Poisson, poisson
@@ -59,6 +60,7 @@ __all__ = [
     "FormulaError",
     "InferenceWarning",
     "Logit",
+    "MMQuantReg",
     "MMStatsWarning",
     "Multinomial",
     "NegativeBinomial",
@@ -72,6 +74,7 @@ __all__ = [
     "l2e",
     "load",
     "logit",
+    "mmqreg",
     "mnlogit",
     "multinomial",
     "negativebinomial",

@@ -47,6 +47,8 @@ class Estimator:
     methods: ClassVar[tuple[str, ...]] = SMOOTH_METHODS
     cov_types: ClassVar[tuple[str, ...]] = SANDWICHES
     estimates_scale: ClassVar[bool] = False
+    # Whether `minimize` fits any absorbed effects itself.
+    absorbs: ClassVar[bool] = False
 
     controls: Controls = field(default_factory=Controls, repr=False)
     start_params: Any = field(default=None, repr=False)

@@ -254,7 +254,7 @@ class JointFit(ModelFit):
         return self.levels[0].kept
 
     def noting(self, *notes: str) -> JointFit:
-        return JointFit.of([fit.noting(*notes) for fit in self.levels])
+        return self.of([fit.noting(*notes) for fit in self.levels])
 
     def covariance(self, options: CovarianceOptions) -> Covariance:
         return self.levels[0].joint_covariance(self.levels, options)

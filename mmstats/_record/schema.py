@@ -195,6 +195,8 @@ class Record:
     # The penalized fit that chose a refit's columns; the fit at each of several quantiles.
     origin: Record | None = None
     levels: tuple[Record, ...] = ()
+    # The location and the scale model of quantiles by moments, filled in to save.
+    components: tuple[Record, ...] = ()
 
     @property
     def fitted_estimates(self) -> Array:

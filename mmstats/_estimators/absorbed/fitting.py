@@ -48,6 +48,8 @@ def fit_absorbed(
     estimator: Estimator, sample: AbsorbedSample, given: Any = None, width: float | None = None
 ) -> ModelFit:
     """``given`` are the user's constraints, if any."""
+    if estimator.absorbs:
+        return estimator.minimize(sample)
     loss, start = loss_and_start(estimator, sample, width)
     solver = _Solver(estimator, sample, loss, start)
     if given is None:
