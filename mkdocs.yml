@@ -56,6 +56,7 @@ nav:
       - M- and MM-estimators: models/rlm.md
       - Quantile: models/quantile.md
       - Composite quantile: models/composite.md
+      - Quantiles by moments: models/mmqreg.md
       - Least squares: models/ols.md
       - Logit: models/logit.md
       - Probit: models/probit.md

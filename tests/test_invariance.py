@@ -20,7 +20,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmstats
-from tests.support.catalog import MODELS, ROUTES, sample
+from tests.support.catalog import MODELS, ROUTES, Spec, sample
 
 # Each is a pattern of routes, a pattern of changes, and the reason. `|` separates alternatives.
 EXEMPT = [
@@ -48,6 +48,8 @@ def _data():
 
 DATA = _data()
 FEW = [120, 3, 77]
+# Models that minimize no loss have no penalties, constraints or solvers, and so own routes.
+WITHOUT_LOSS = {"mmqreg": Spec("mmqreg", own={"q": 0.37})}
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Route:
 
     @property
     def spec(self):
-        return MODELS[self.model]
+        return (MODELS | WITHOUT_LOSS)[self.model]
 
     @property
     def has_errors(self):
@@ -162,6 +164,12 @@ def _routes():
         "quantreg-absorbed-several": Route("quantreg", "fit", several | {"cluster": "firm"}, absorbed="site"),
         "quantreg-absorbed-smoothed": Route("quantreg", options=smoothed, absorbed="site"),
         "rlm-absorbed-clusters_multiplier": Route("rlm", bootstrap=drawn, absorbed="site"),
+        "mmqreg-fit": Route("mmqreg"),
+        "mmqreg-HAC": Route("mmqreg", options={"cov_type": "HAC"}),
+        "mmqreg-several-two_way": Route("mmqreg", options=several | {"cluster": ["firm", "year"]}),
+        "mmqreg-clusters_multiplier": Route("mmqreg", bootstrap=drawn),
+        "mmqreg-absorbed-several": Route("mmqreg", options=several, absorbed="firm + site"),
+        "mmqreg-absorbed-clusters_multiplier": Route("mmqreg", bootstrap=drawn, absorbed="firm"),
         "cox-strata": Route("cox", arguments={"strata": "fold"}),
     }
 
@@ -228,8 +236,10 @@ def _tables(route, data):
     if not route.has_errors:
         return
     yield "wald", result.wald_test_terms(scalar=True).table[["statistic", "pvalue"]]
-    if route.model == "quantreg" and np.ndim(route.options.get("q")):
+    if route.model in ("quantreg", "mmqreg") and np.ndim(route.options.get("q")):
         yield "equal slopes", result.test_equal_slopes().statistic
+    elif route.model in WITHOUT_LOSS:
+        yield "errors", result.scale_model.bse.add_suffix(" of the scale")
     elif route.entry == "fit" and not (route.on_dask or route.bootstrap):
         yield "likelihood ratio", result.lr_test_terms()[["statistic", "pvalue"]]
     if route.spec.response in DISCRETE and not route.debias:
@@ -320,7 +330,7 @@ def runs_on_dask(name):
     route = ALL_ROUTES[name]
     more = "ols-HC3|ols-constrained|logit-regularized|quantreg-several|*-fit-smoothed|*-fit-robust*"
     chosen = name == f"{route.model}-cluster" or matches(name, more)
-    return chosen and "status" not in route.spec.arguments
+    return chosen and route.model in MODELS and "status" not in route.spec.arguments
 
 
 # The changes that mean something on some routes only.
@@ -409,9 +419,10 @@ def test_the_answer_does_not_change(name, bundle, changes):
 
 
 SOLVED = [name for name, route in ALL_ROUTES.items() if solves_anew(route)]
+WITH_SOLVERS = [name for name in SOLVED if ALL_ROUTES[name].model in MODELS]
 
 
-@pytest.mark.parametrize("name", [name for name in SOLVED if not ALL_ROUTES[name].absorbed])
+@pytest.mark.parametrize("name", [name for name in WITH_SOLVERS if not ALL_ROUTES[name].absorbed])
 def test_the_solver_does_not_matter(name, request):
     if fault := reason_in(KNOWN_FAULTS, name, "solver"):
         request.applymarker(pytest.mark.xfail(reason=fault, strict=False))

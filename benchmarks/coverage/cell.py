@@ -32,6 +32,7 @@ class Cell:
     term: Any = "x1"
     # The alternative's slope, times the square root of n.
     signal: float = 4.0
+    has_lr_test: bool = True
 
     @property
     def name(self) -> str:
@@ -59,10 +60,11 @@ def simulate(cell: Cell, samples: int, bootstrap: bool = True) -> dict[str, Any]
             full = cell.fit(frame, "x1 + x2")
             covered.append(_covers(full, cell))
             try:
-                rejected.append(_rejects(full, frame, cell))
+                if cell.has_lr_test:
+                    rejected.append(_rejects(full, frame, cell))
                 if bootstrap:
                     resampled.append(_covers(full.bootstrap(REPLICATES, seed=sample), cell))
-                if sample % POWER_EVERY == 0:
+                if cell.has_lr_test and sample % POWER_EVERY == 0:
                     frame = cell.draw(rng, cell.n, cell.signal / np.sqrt(cell.n))
                     detected.append(_rejects(cell.fit(frame, "x1 + x2"), frame, cell))
             except ValueError:
@@ -74,7 +76,7 @@ def simulate(cell: Cell, samples: int, bootstrap: bool = True) -> dict[str, Any]
         "samples": samples,
         "default": float(np.mean(covered)),
         "bootstrap": sum(resampled) / samples if bootstrap else None,
-        "size": float(np.mean(rejected)),
-        "power": float(np.mean(detected)),
+        "size": float(np.mean(rejected)) if cell.has_lr_test else None,
+        "power": float(np.mean(detected)) if cell.has_lr_test else None,
         "failed": failed,
     }

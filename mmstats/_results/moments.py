@@ -6,8 +6,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
+
 from mmstats._estimators.moments.fit import COMPONENTS, MomentFit
+from mmstats._messages import strict_keywords
 from mmstats._record.schema import Record
+from mmstats._results import wald_tests
 from mmstats._results.base import Results
 from mmstats._results.quantile import MultiQuantileResults, QuantileResults
 
@@ -75,3 +79,13 @@ class MultiMomentResults(WithComponents, MultiQuantileResults):
         records = [replace(each, components=record.components) for each in record.levels]
         pairs = zip(records, [None] * len(records) if fit is None else fit.levels, strict=True)
         return tuple(MomentResults(self.model, *pair, self._link) for pair in pairs)
+
+    @property
+    def _spanning(self) -> list[int]:
+        # The coefficients of all levels lie on one line, so more than two add no restriction.
+        return sorted({int(np.argmin(self.q)), int(np.argmax(self.q))})
+
+    @strict_keywords
+    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
+        """A test for each term that it moves no quantile. The figures are in ``.table``."""
+        return wald_tests.wald_test_terms(self, self._layout[self._spanning], skip_single)

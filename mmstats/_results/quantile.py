@@ -219,6 +219,11 @@ class MultiQuantileResults(Results):
         """Koenker and Machado's R¹ at each quantile."""
         return pd.Series({part.q: part.prsquared for part in self._plain})
 
+    @property
+    def _spanning(self) -> list[int]:
+        """The positions of the levels whose estimates determine all the others."""
+        return list(range(len(self)))
+
     @strict_keywords
     def test_equal_slopes(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
         """The Wald test that the slopes are the same at every quantile, as R's ``anova.rq``.
@@ -232,7 +237,8 @@ class MultiQuantileResults(Results):
             columns = np.unique(np.concatenate([columns[:0], *found]))
         if count < 2 or columns.size == 0:
             raise ValueError("Testing equal slopes needs at least two quantiles and one slope.")
-        differences = np.kron(np.diff(np.eye(count), axis=0), np.eye(record.kept.size)[columns])
+        steps = np.diff(np.eye(count)[self._spanning], axis=0)
+        differences = np.kron(steps, np.eye(record.kept.size)[columns])
         chi2, df = wald_tests.joint(self, differences)
         denominator = self._df_inference
         if denominator in (None, self.df_resid):

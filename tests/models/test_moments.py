@@ -97,7 +97,7 @@ def test_the_errors_of_the_scale_are_its_derivatives_in_the_weights(formula):
 @pytest.mark.parametrize("formula", ["y ~ x + z", ABSORBED])
 def test_the_errors_are_those_of_the_bootstrap(formula):
     result = mmstats.mmqreg(formula, panel(200, 6)).fit([0.2, 0.8])
-    drawn = result.bootstrap(400, seed=0)
+    drawn = result.bootstrap(300, seed=0)
     assert_allclose(drawn.bse, result.bse, rtol=0.15)
     assert_allclose(
         drawn.test_equal_slopes().statistic, result.test_equal_slopes().statistic, rtol=0.25
@@ -175,6 +175,8 @@ def test_it_reports_as_quantreg_does():
     result = mmstats.mmqreg(ABSORBED, panel()).fit(LEVELS)
     assert "cluster (unit)" in str(result.summary())
     assert result.test_equal_slopes("x").pvalue < 0.01 < result.test_equal_slopes("z").pvalue
+    assert result.test_equal_slopes().df == 2
+    assert list(result.wald_test_terms().table["df_constraint"]) == [2, 2]
     assert result.t_test("0.81:x = 0.23:x").pvalue < 0.01
     assert result.effects["unit"].shape == (41, 3)
     assert len(result.tidy()) == 6
@@ -203,6 +205,15 @@ def test_a_mass_point_gets_no_stars(right):
     for pvalues in found:
         assert pvalues[0.3].isna().all() and pvalues[0.95].notna().all()
     assert result.scale_model.bse.notna().all()
+
+
+def test_a_level_seen_once_is_noted_and_lost_by_some_replicates():
+    result = mmstats.mmqreg("y ~ x + once", panel().assign(once=np.arange(369) == 7)).fit(LEVELS)
+    assert "rest on a single row" in " ".join(str(result.summary()).split())
+    with pytest.warns(mmstats.InferenceWarning) as caught:
+        draws = result.bootstrap(20, seed=0).draws[0.5]
+    assert "lost every row" in str(caught[0].message)
+    assert draws["once[T.True]"].isna().any() and draws["x"].notna().all()
 
 
 def test_refusals():

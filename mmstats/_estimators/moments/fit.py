@@ -16,7 +16,7 @@ from mmstats._estimators.moments.steps import Steps, reweighted
 from mmstats._estimators.quantile import JointFit
 from mmstats._estimators.sample import Sample
 from mmstats._inference.bootstrap import Plan, Replicates, one_by_one, resample
-from mmstats._inference.covariance import Covariance, CovarianceOptions, repaired
+from mmstats._inference.covariance import SANDWICHES, Covariance, CovarianceOptions, repaired
 from mmstats._inference.fit import Scores
 from mmstats._inference.influence import Influence
 from mmstats._inference.sandwich import sandwich
@@ -42,7 +42,8 @@ class ByMoments(Estimator):
     """The quantile ``q``, or with ``component`` one of the two regressions behind every one."""
 
     methods = ("auto",)
-    cov_types = ("HC0", "HC1", "cluster", "HAC")
+    # Corrections by leverage are for a single regression.
+    cov_types = tuple(kind for kind in SANDWICHES if kind not in ("HC2", "HC3", "CR2", "CR3"))
     absorbs = True
 
     q: Any = 0.5
@@ -163,7 +164,9 @@ class MomentFit(ModelFit):
         hessian = dense(block_diagonal([self.hessian()] * len(levels)))
         matrix = replace(Influence.of(self, options), scores=scores).covariance(hessian, options)
         to_params = dense(block_diagonal([self.coordinates.matrix] * len(levels)))
-        return repaired(Covariance(matrix, hessian), to_params).masked(self.joint_mask(levels))
+        lone = sandwich(self, CovarianceOptions("HC0", True)).notes  # on rows fitted exactly
+        found = repaired(Covariance(matrix, hessian, lone), to_params)
+        return found.masked(self.joint_mask(levels))
 
     def resampled(self, plan: Plan, plane: Polyhedron | None) -> Replicates:
         if plan.scheme.method == "wild":
@@ -205,7 +208,8 @@ def _thetas_and_lost(
     replicate: Objective,
 ) -> Array | None:
     block = replicate.design.rows.whole()
-    steps, free, flat = reweighted(block, effects and effects.normal(block.weights), root)
+    normal = None if effects is None else effects.normal(block.weights)
+    steps, free, flat = reweighted(block, normal, root)
     if steps.is_exact:
         return None
     multiples = np.array([each.multiples(steps) for each in estimators])
