@@ -1,7 +1,7 @@
 """Quantiles by moments in panels of 200 units.
 
 The cells are the medians. ``python -m benchmarks.coverage.studies.moments`` prints the quartiles
-too, with the jackknife on half of the samples, and how often some scales are not positive.
+too, with the jackknife on half of the samples, and how often clean data get notes and warnings.
 """
 
 import argparse
@@ -62,7 +62,7 @@ def _row(law: str, periods: int, samples: int) -> str:
             warnings.simplefilter("always")
             result = fit(frame, "x1 + x2", [0.5, 0.25, 0.75])
             plain.append(_judged(result, law))
-            if periods > 3 and sample % 2:
+            if law != "normal" and periods > 3 and sample % 2:  # Else there is no bias to remove.
                 quartiles = result.model.fit([0.25, 0.75])
                 corrected.append(_judged(quartiles.split_panel_jackknife("year"), law))
         noted += any("not positive" in note for note in result._record.notes)
@@ -72,6 +72,16 @@ def _row(law: str, periods: int, samples: int) -> str:
     return f"| {' | '.join([law, str(periods), *figures, *rates])} |"
 
 
+def _alarms(law: str, n: int, samples: int) -> str:
+    """Without effects: how many fits of clean data warn."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for sample in range(samples):
+            frame = linear.draw(law, np.random.default_rng([n, sample]), n, 0.0)
+            mmstats.mmqreg("y ~ x1 + x2", frame).fit().cov_params()
+    return f"{law}, n = {n}: {len(caught)} warnings in {samples} samples"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
@@ -79,6 +89,8 @@ def main() -> None:
     print("| errors | periods | 0.5 | 0.25 | 0.75 | jackknife 0.25 | 0.75 | note | warning |")
     for law, periods in product(LAWS, PERIODS):
         print(_row(law, periods, samples), flush=True)
+    for law, n in product(linear.LAWS[:3], (30, 100, 1000)):
+        print(_alarms(law, n, samples // 5), flush=True)
 
 
 if __name__ == "__main__":
