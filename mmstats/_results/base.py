@@ -24,6 +24,7 @@ from mmstats._results.estimates import unless, with_errors
 from mmstats._results.fitted import Fitted, for_shrunk_or_plain
 from mmstats._results.marginal_effects import MarginalEffects
 from mmstats._results.margins import get_margeff
+from mmstats._results.nlcom import Combinations, nlcom
 from mmstats._results.parts.base import Part, PartMember, attribute, method
 from mmstats._results.parts.constraints import Constrained
 from mmstats._results.parts.curves import Curves, CurvesByLevel
@@ -31,6 +32,7 @@ from mmstats._results.parts.effects import Absorbed
 from mmstats._results.parts.selection import Penalized, Refitted, Selected
 from mmstats._results.penalty_path import PenaltyPath
 from mmstats._results.resampling import read_plan, record_draws
+from mmstats._results.wild_test import WildClusterTest, wild_cluster_test
 from mmstats.penalties import Penalty
 
 if TYPE_CHECKING:
@@ -125,6 +127,44 @@ class Results(Fitted, MakeTablesPlugin):
     def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
         """A joint test for each term of the formula. The figures are in ``.table``."""
         return wald_tests.wald_test_terms(self, self._layout, skip_single)
+
+    @strict_keywords
+    def wild_cluster_test(
+        self, hypothesis: Any, reps: int = 9999, weights: str = "auto", seed: Any = None
+    ) -> WildClusterTest:
+        """Test restrictions by the wild cluster bootstrap of t or F, with the null imposed.
+
+        It keeps its level with far fewer clusters than clustered errors need.
+
+        Parameters
+        ----------
+        hypothesis : str, list, dict or array
+            As in `wald_test`: ``"x1"``, or ``"x1 = x2, x3 = 1"``.
+        reps : int
+            The number of draws. If no more than that are possible, each is taken once.
+        weights : {"auto", "rademacher", "webb"}
+            Signs, or Webb's six points. "auto" takes Webb's for up to 12 clusters.
+        seed : int, optional
+
+        Returns
+        -------
+        A printable test with ``statistic``, ``pvalue`` and, for one restriction, ``conf_int()``.
+        """
+        return wild_cluster_test(self, hypothesis, reps, weights, seed)
+
+    @with_errors
+    @strict_keywords
+    def nlcom(self, expressions: Any) -> Combinations:
+        """Functions of the parameters, with delta-method errors.
+
+        Parameters
+        ----------
+        expressions : str, function, or a list or dict of them
+            Text such as ``"-exper / (2 * `I(exper ** 2)`)"``, which may hold numbers, names,
+            ``+ - * / **``, and exp, log, sqrt, abs, expit and logit. A function gets ``params``,
+            and returns a number or an array, Series or dict of them.
+        """
+        return nlcom(self, expressions)
 
     def _lr_plan(self, method: str, reps: int, groups: Any, seed: Any, n_jobs: int) -> Plan | None:
         if choose("method", method, ("asymptotic", "bootstrap")) == "asymptotic":

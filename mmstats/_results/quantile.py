@@ -271,11 +271,15 @@ class MultiQuantileResults(Results):
         labels: Mapping[str, str] | None = None,
         alpha: float = 0.05,
         ols: bool = True,
+        uniform: bool = True,
         ax: Any = None,
     ) -> Any:
-        """Each coefficient across the quantiles, with its band and the least-squares line."""
+        """Each coefficient across the quantiles, with its bands and the least-squares line.
+
+        The darker band is pointwise. The lighter, ``uniform`` one holds at all quantiles at once.
+        """
         return plots().quantiles(
-            self, terms, drop, labels, alpha, self._mean_fit() if ols else None, ax
+            self, terms, drop, labels, alpha, self._mean_fit() if ols else None, uniform, ax
         )
 
     def _mean_fit(self) -> Results:

@@ -67,10 +67,14 @@ def quantiles(
     labels: Mapping[str, str] | None,
     alpha: float,
     least_squares: Any,
+    uniform: bool,
     ax: Any,
 ) -> Array:
-    """A panel a coefficient: its value across quantiles, its band, and least squares'."""
-    tidy = result.tidy(alpha=alpha).sort_values("q", kind="stable")
+    """A panel a coefficient: its value across quantiles, its bands, and least squares'."""
+    tidy = result.tidy(alpha=alpha)
+    if uniform := uniform and len(result) > 1 and tidy["std_error"].notna().any():
+        tidy[["uniform_low", "uniform_high"]] = result.conf_int(alpha, uniform=True).to_numpy()
+    tidy = tidy.sort_values("q", kind="stable")
     shown = chosen(list(result.params.index), terms, drop)
     panels = _panels(ax, len(shown))
     mean_fit = least_squares and equations(least_squares, alpha)[0].estimates
@@ -80,7 +84,13 @@ def quantiles(
             rows["q"], rows["conf_low"], rows["conf_high"], color=canvas.BLUE, alpha=0.2, lw=0
         )
         (line,) = panel.plot(rows["q"], rows["estimate"], "o-", color=canvas.BLUE, markersize=3)
-        entries = [((band, line), f"Quantile fit, {canvas.level(alpha)} band")]
+        entries: list[tuple[Any, str]] = [
+            ((band, line), f"Quantile fit, {canvas.level(alpha)} band")
+        ]
+        if uniform:
+            ends = rows["uniform_low"], rows["uniform_high"]
+            whole = panel.fill_between(rows["q"], *ends, color=canvas.BLUE, alpha=0.1, lw=0)
+            entries.append((whole, "Uniform band"))
         if mean_fit is not None and term in mean_fit.index:
             mean = mean_fit.loc[term]
             entries.append((panel.axhline(mean["estimate"], color=canvas.RED, ls="--"), "OLS"))
