@@ -68,6 +68,7 @@ nav:
   - Fitting:
       - Formulas and data: formulas.md
       - Errors, bootstrap and tests: inference.md
+      - Wild tests, nlcom and uniform bands: tests.md
       - Marginal effects: margins.md
       - Penalties: penalties.md
       - Constraints: constraints.md

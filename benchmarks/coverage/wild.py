@@ -20,6 +20,7 @@ MODELS: dict[str, tuple[Any, str]] = {
     "poisson": (mmstats.poisson, "count ~ x + z"),
     "l2e": (mmstats.l2e, "y ~ x + z"),
     "median": (mmstats.quantreg, "y ~ x + z"),
+    "moments": (mmstats.mmqreg, "y ~ x + z"),
     "ols, absorbed": (mmstats.ols, "y ~ x + z | period"),
     "poisson, absorbed": (mmstats.poisson, "count ~ x + z | period"),
     "l2e, absorbed": (mmstats.l2e, "y ~ x + z | period"),

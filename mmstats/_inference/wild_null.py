@@ -126,7 +126,7 @@ class Imposer:
     """Imposes that ``matrix @ theta`` lies some gaps below its estimate.
 
     The rows of ``matrix`` are independent. ``hessian`` is that of the fit's own covariance, which
-    least squares does without.
+    least squares does without. ``minimizes`` is whether the estimates are the minimum of the loss.
     """
 
     fit: Fit
@@ -134,6 +134,7 @@ class Imposer:
     count: int
     matrix: Array
     hessian: Array | None
+    minimizes: bool
 
     @cached_property
     def _rows(self) -> Rows:
@@ -143,7 +144,7 @@ class Imposer:
     def refits(self) -> bool:
         loss = self.fit.objective.loss
         plain = loss.separable and loss.n_outputs == 1 and not loss.n_aux
-        return plain and loss.convex and not loss.quadratic
+        return self.minimizes and plain and loss.convex and not loss.quadratic
 
     def at(self, gaps: Array) -> NullScores:
         if self.refits:
@@ -169,10 +170,10 @@ class Imposer:
         """The scores at the estimates, and how they change along each of the pulls."""
         fit, objective = self.fit, self.fit.objective
         predictor, theta = objective.predictor, fit.theta
-        if objective.loss.quadratic:
+        if self.minimizes and objective.loss.quadratic:
             squares = _Squares(self._rows, lambda b: predictor(b, theta)[0] - b.y, _ones)
             return self._on(squares, objective.design.gram * fit.nobs)
-        if fit.effects is not None or objective.loss.cornered:
+        if fit.effects is not None or objective.loss.cornered or not self.minimizes:
             return self._by_weights()
         hessian = fit.hessian()
         inverse, shares = positive_inverse(hessian) / fit.nobs, []

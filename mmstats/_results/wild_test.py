@@ -173,12 +173,13 @@ def wild_cluster_test(
     reps, seed = whole_number("reps", reps, 2), whole_number("seed", seed, 0)
     draws, hessian = Multipliers(weights, count, reps, seed), None
     spare = fit.nobs - len(record.names) - fit.n_effects((codes,))
-    if not fit.objective.loss.quadratic:
+    minimizes = result._lr_refusal is None
+    if not (squares := minimizes and fit.objective.loss.quadratic):
         with quietly():
             hessian = result._lr_covariance.hessian
-    if result.df_resid <= 0 or (hessian is None and not fit.objective.loss.quadratic):
+    if result.df_resid <= 0 or (hessian is None and not squares):
         raise _refuse("the fit has no standard errors. Its summary says why.")
-    imposer = Imposer(fit, codes, count, read.matrix @ record.jacobian, hessian)
+    imposer = Imposer(fit, codes, count, read.matrix @ record.jacobian, hessian, minimizes)
     estimates, df = read.matrix @ record.estimates, len(read.matrix)
     null = imposer.at(estimates - read.values)
     _check_varies(null)

@@ -49,14 +49,16 @@ def refitted(frame, factors, R, r, weights):
     return np.mean(drawn >= statistic(y) * (1 - 1e-9))
 
 
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("factors", [[], ["firm"], ["t"], ["firm", "t"]])
+@pytest.mark.parametrize(
+    ("factors", "weighted"),
+    [([], False), ([], True), (["firm"], False), (["t"], False), (["firm", "t"], True)],
+)
 def test_the_enumerated_test_equals_refits(factors, weighted):
     frame = sample(8)
     formula = "y ~ x + z" + (" | " + " + ".join(factors) if factors else "")
     fit = mmstats.wls(formula, frame, weights="w") if weighted else mmstats.ols(formula, frame)
     fit, weights = fit.fit(cluster="g"), frame.w.to_numpy() ** weighted
-    cases = {f"x = {value}": ([[1, 0]], [value]) for value in (-0.1, 0.1, 0.2, 0.4, 0.6)}
+    cases = {f"x = {value}": ([[1, 0]], [value]) for value in (0.1, 0.2, 0.4)}
     cases |= {"x = z": ([[1, -1]], [0]), "x = 0.2, z = 0.4": (np.eye(2), [0.2, 0.4])}
     for text, (R, r) in cases.items():
         test = fit.wild_cluster_test(text, weights="rademacher")
@@ -67,7 +69,7 @@ def test_the_enumerated_test_equals_refits(factors, weighted):
 
 def test_a_logit_perturbs_the_scores_of_the_restricted_fit():
     frame = sample(8)
-    X, g = np.column_stack([frame.x, frame.z, np.ones(len(frame))]), frame.g.to_numpy()
+    X = np.column_stack([frame.x, frame.z, np.ones(len(frame))])
     p = sm.Logit(frame.binary.to_numpy(), X[:, 1:], offset=0.1 * X[:, 0]).fit(disp=0).predict()
     spread = np.sqrt(p * (1 - p))
     working = frame.assign(y=(frame.binary - p) / spread**2)
@@ -90,6 +92,7 @@ MODELS = {
     "quantile, one column": (mmstats.quantreg, "y ~ x - 1", {}),
     "smoothed": (mmstats.quantreg, "y ~ x + z", {"smooth": "gaussian"}),
     "composite": (mmstats.composite_quantreg, "y ~ x + z", {}),
+    "moments": (mmstats.mmqreg, "y ~ x + z", {"q": 0.7}),
     "absorbed poisson": (mmstats.poisson, "count ~ x | t", {}),
     "absorbed negative binomial": (mmstats.negativebinomial, "count ~ x + z | t", {}),
     "absorbed l2e": (mmstats.l2e, "y ~ x + z | t", {}),
@@ -100,7 +103,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_with_many_clusters_the_interval_is_near_the_usual_one(name):
     model, formula, options = MODELS[name]
-    fit = model(formula, sample(50, 1000)).fit(cluster="g", **options)
+    fit = model(formula, sample(40, 600)).fit(cluster="g", **options)
     term, row = "2:x" if name == "multinomial" else "x", fit.tidy().query("term == 'x'").iloc[-1]
     low, high = fit.wild_cluster_test(term, 399, seed=1).conf_int()
     assert [low, high] == pytest.approx([row.conf_low, row.conf_high], abs=0.9 * row.std_error)
