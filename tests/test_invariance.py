@@ -50,6 +50,15 @@ DATA = _data()
 FEW = [120, 3, 77]
 # Models that minimize no loss have no penalties, constraints or solvers, and so own routes.
 WITHOUT_LOSS = {"mmqreg": Spec("mmqreg", own={"q": 0.37})}
+# These covariances are the same code for every model, so each is tried on a few that stand for all.
+PLACES = {"lat": "year", "lon": "fold", "cutoff": 400, "kernel": "bartlett"}
+DEPENDENT = {
+    "CR2": (["ols", "logit"], {"cluster": "firm"}),
+    "CR3": (["l2e", "quantreg"], {"cluster": "firm"}),
+    "hac-panel": ([], {}),  # It refuses repeated rows; the next shares its sum.
+    "hac-groupsum": (["poisson"], {"cov_kwds": {"time": "year", "maxlags": 2}}),
+    "conley": (["ols"], {"cov_kwds": PLACES}),
+}
 
 
 @dataclass(frozen=True)
@@ -107,7 +116,7 @@ def choices(route, option):
     """What a route offers for an option, as its refusal of anything else lists them."""
     with pytest.raises(ValueError, match="must be one of") as refusal:
         route.given(**{option: "?"}).fit(DATA)
-    offered = re.findall(r"'(\w+)'", str(refusal.value).partition(", not")[0])
+    offered = re.findall(r"'([\w-]+)'", str(refusal.value).partition(", not")[0])
     assert len(offered) > 1
     return offered
 
@@ -120,7 +129,10 @@ def _routes():
         plain = Route(name)
         for kind in choices(plain, "cov_type"):
             option = {"cluster": "firm"} if kind == "cluster" else {"cov_type": kind}
-            routes[f"{name}-{kind}"] = plain.given(**option)
+            if kind not in DEPENDENT:
+                routes[f"{name}-{kind}"] = plain.given(**option)
+            elif name in DEPENDENT[kind][0]:
+                routes[f"{name}-{kind}"] = plain.given(**option, **DEPENDENT[kind][1])
         routes[f"{name}-two_way"] = plain.given(cluster=["firm", "year"])
         routes[f"{name}-rows_pairs"] = replace(plain, bootstrap={"method": "pairs"})
         for method in ("multiplier", "wild"):
@@ -161,7 +173,9 @@ def _routes():
         "ols-absorbed-slopes": Route("ols", options={"cluster": "firm"}, absorbed="site[dose]"),
         "poisson-absorbed-HC3": Route("poisson", options={"cov_type": "HC3"}, absorbed="site"),
         "logit-absorbed-constrained": Route("logit", "constrained", absorbed="site"),
-        "quantreg-absorbed-several": Route("quantreg", "fit", several | {"cluster": "firm"}, absorbed="site"),
+        "quantreg-absorbed-several": Route(
+            "quantreg", "fit", several | {"cluster": "firm"}, absorbed="site"
+        ),
         "quantreg-absorbed-smoothed": Route("quantreg", options=smoothed, absorbed="site"),
         "rlm-absorbed-clusters_multiplier": Route("rlm", bootstrap=drawn, absorbed="site"),
         "mmqreg-fit": Route("mmqreg"),

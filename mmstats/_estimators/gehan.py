@@ -9,7 +9,7 @@ import numpy as np
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.likelihood import separated
 from mmstats._inference.bootstrap import Plan
-from mmstats._inference.covariance import Covariance, CovarianceOptions, undefined
+from mmstats._inference.covariance import NEIGHBOURLY, Covariance, CovarianceOptions, undefined
 from mmstats._inference.fit import Fit
 from mmstats._inference.sandwich import sandwich
 from mmstats._linalg.design import Design
@@ -32,7 +32,7 @@ _TIED_SHARE = 0.02
 
 class Ranks(Estimator):
     methods = ("auto", "mm", "newton")
-    cov_types = ("HC0", "HC1", "cluster")
+    cov_types = ("HC0", "HC1", "cluster", "CR3", *NEIGHBOURLY)
 
     def start(self, objective: Objective) -> Array:
         level = float(objective.design.rows.whole().y.mean())
@@ -47,7 +47,8 @@ class Ranks(Estimator):
         if not spread > 1e-9 * fit.objective.loss.unit(fit.aux):
             return undefined(fit.objective.size, "the events' residuals are all the same.")
         smoothed = fit.objective.with_loss(Gehan().smoothed(2 * spread * events ** (-1 / 3)))
-        return sandwich(_evenly_tied(fit, spread), options, smoothed.hessian(fit.theta))
+        scored = replace(fit, given_scores=_evenly_tied(fit, spread).scores())
+        return sandwich(scored, options, smoothed.hessian(fit.theta))
 
     def to_resample(self, fit: Fit, plan: Plan) -> Fit:
         if plan.scheme.method != "wild" or plan.scheme.groups is None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mmstats._formula import ModelData
 from mmstats._formula.table import Table
+from mmstats._linalg.rows import needs_memory
 from mmstats._parallel import is_dask
 from mmstats.errors import DataError
 
@@ -46,6 +47,24 @@ def crossed(strata: Any, data: Any) -> Any:
     return pd.Series(values, frame.index) if labelled else values
 
 
+def _codes(data: ModelData, way: Any, argument: str) -> Any:
+    """The codes of one way of clustering, which ``"a:b"`` makes of the pairs of two columns."""
+    if not (isinstance(way, str) and ":" in way):
+        return data.per_row(way, argument, "labels")
+    frame = getattr(data, "frame", None)
+    if way in (data.table if frame is None else frame.columns):
+        return data.per_row(way, argument, "labels")
+    if frame is not None:
+        raise needs_memory(f"{argument}={way!r}", "Make one column of the pairs.")
+    if any(term.factor == way for term in data.absorbed):
+        return data.per_row(way, argument, "labels")
+    codes = np.zeros(len(data.y), np.int64)
+    for name in way.split(":"):
+        own = data.per_row(name.strip(), argument, "labels")
+        codes = pd.factorize(codes * (int(own.max()) + 1) + own, sort=True)[0]
+    return codes
+
+
 def read_groups(
     data: ModelData, given: Any, argument: str
 ) -> tuple[tuple[Any, ...], tuple[str, ...], tuple[int, ...]]:
@@ -59,7 +78,7 @@ def read_groups(
         ways = list(given)
     if not 1 <= len(ways) <= 2:
         raise ValueError(f"{argument} takes one or two columns of labels, not {len(ways)}.")
-    groups = tuple(data.per_row(way, argument, "labels") for way in ways)
+    groups = tuple(_codes(data, way, argument) for way in ways)
     names = [way if isinstance(way, str) else getattr(way, "name", None) for way in ways]
     counts = tuple(int(codes.max()) + 1 for codes in groups)
     for name, count in zip(names, counts, strict=True):

@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from mmstats._inference.freedom import Freedom
 from mmstats._messages import warn
 from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
-SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "cluster", "HAC")
+CORRECTED = ("CR2", "CR3")
+CLUSTERED = ("cluster", *CORRECTED)
+NEIGHBOURLY = ("hac-panel", "hac-groupsum", "conley")
+DEPENDENT = (*CLUSTERED, "HAC", *NEIGHBOURLY)
+SANDWICHES = ("HC0", "HC1", "HC2", "HC3", *DEPENDENT)
 HAC_KERNELS = ("bartlett", "uniform")
 FEW_CLUSTERS = 20
 
@@ -31,12 +36,20 @@ class CovarianceOptions:
     df_correction: bool = True
     # A model's own settings, such as statsmodels' kernel and bandwidth for quantile fits.
     own: dict[str, Any] = field(default_factory=dict)
+    # Each row's period, or its latitude and longitude with a cutoff in kilometres.
+    places: tuple[Any, ...] = field(default=(), repr=False)
+    cutoff: float = 0.0
+    # Whether a panel's small-sample factor is that of clusters.
+    as_clusters: bool = False
 
     @property
     def label(self) -> str:
-        if self.kind == "cluster" and self.group_names:
-            return f"cluster ({', '.join(self.group_names)})"
-        return f"HAC ({self.maxlags} lags)" if self.kind == "HAC" else self.kind
+        if self.kind in CLUSTERED and self.group_names:
+            return f"{self.kind} ({', '.join(self.group_names)})"
+        if self.kind == "conley":
+            return f"conley ({self.cutoff:g} km)"
+        lagged = self.kind in ("HAC", *NEIGHBOURLY)
+        return f"{self.kind} ({self.maxlags} lags)" if lagged else self.kind
 
 
 @dataclass(frozen=True)
@@ -50,6 +63,8 @@ class Covariance:
     substitute: str | None = None
     # Columns for the moves of the estimates that a mass point holds, and for the free ones.
     axes: tuple[Array, Array] | None = None
+    # What gives each combination its own degrees of freedom, under CR2 and CR3.
+    freedom: Freedom | None = None
 
     def holds(self, rows: Array) -> Array:
         """Which combinations a mass point holds in place, so that they have no error."""
@@ -72,7 +87,8 @@ class Covariance:
         lost = (rows[:, unknown] != 0).any(axis=1)
         matrix[lost] = matrix[:, lost] = np.nan
         axes = self.axes and (rows @ self.axes[0], rows @ self.axes[1])
-        return replace(self, matrix=matrix, hessian=None, axes=axes)
+        freedom = self.freedom and self.freedom.mapped(rows)
+        return replace(self, matrix=matrix, hessian=None, axes=axes, freedom=freedom)
 
 
 def undefined(size: int, reason: str) -> Covariance:
@@ -80,9 +96,13 @@ def undefined(size: int, reason: str) -> Covariance:
     return Covariance(np.full((size, size), np.nan), notes=(note,))
 
 
-def repaired(covariance: Covariance, to_params: Array) -> Covariance:
-    """The covariance, made semidefinite if a variance is negative, as two-way ones can be."""
-    if np.all(np.einsum("ij,ij->i", to_params @ covariance.matrix, to_params) >= 0):
+def repaired(covariance: Covariance, to_params: Array, kind: str = "") -> Covariance:
+    """The covariance, made semidefinite if a variance is negative, as two-way ones can be.
+
+    For a ``kind`` that sums over neighbours, the variance of any combination counts.
+    """
+    variances = np.einsum("ij,ij->i", to_params @ covariance.matrix, to_params)
+    if kind not in NEIGHBOURLY and np.all(variances >= 0):
         return covariance
     spread = np.sqrt(np.abs(np.diagonal(covariance.matrix)))
     spread[spread == 0] = 1.0
@@ -91,11 +111,16 @@ def repaired(covariance: Covariance, to_params: Array) -> Covariance:
     notes = covariance.notes
     if values[0] < -1e-8 * values[-1]:
         message = "The covariance gave a negative variance; its negative eigenvalues were set to 0."
+        if kind in NEIGHBOURLY:
+            message = (
+                "The covariance was not positive semidefinite; its negative eigenvalues were set "
+                'to 0. kernel="bartlett", or a shorter reach, makes that rarer.'
+            )
         notes += (warn(message, InferenceWarning),)
     return replace(covariance, matrix=(axes * values.clip(0)) @ axes.T, notes=notes)
 
 
-def few_clusters_note(*counts: int) -> tuple[str, ...]:
+def few_clusters_note(*counts: int, remedy: str = "") -> tuple[str, ...]:
     """A warning if any way of clustering has too few groups; a count of zero means no clusters."""
     n_groups = min(filter(None, counts), default=FEW_CLUSTERS)
     if n_groups >= FEW_CLUSTERS:
@@ -104,4 +129,4 @@ def few_clusters_note(*counts: int) -> tuple[str, ...]:
         f"There are only {n_groups} clusters. With fewer than {FEW_CLUSTERS}, clustered errors "
         "tend to be too small and tests reject too often."
     )
-    return (warn(message, InferenceWarning),)
+    return (warn(message + remedy, InferenceWarning),)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -13,15 +15,16 @@ def check_alpha(alpha: float) -> None:
         raise ValueError(f"alpha must be between 0 and 1 (0.05 gives 95% intervals), not {alpha}.")
 
 
-def two_sided(statistic: Array, df: float | None) -> Array:
+def two_sided(statistic: Array, df: Array | float | None) -> Array:
     """The p-value of a t statistic, or of a z statistic for ``df=None``."""
     tail = -np.abs(statistic)
     return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
 
 
-def critical_value(alpha: float, df: float | None) -> float:
+def critical_value(alpha: float, df: Array | float | None) -> Any:
+    """A number, or one for each of several degrees of freedom."""
     check_alpha(alpha)
-    return float(-(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2)))
+    return -(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
 
 
 def chi2_tail(statistic: float, df: float, df_denom: float | None = None) -> float:

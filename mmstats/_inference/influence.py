@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmstats._inference.clusters import Curvature, cluster_scores
-from mmstats._inference.covariance import CovarianceOptions
+from mmstats._inference.covariance import CLUSTERED, NEIGHBOURLY, CovarianceOptions
 from mmstats._inference.fit import Fit, Scores
+from mmstats._inference.neighbours import panel_meat, spatial_meat
 from mmstats._linalg.matrix import gram
 from mmstats._linalg.rows import Block, Rows
 from mmstats._typing import Array
@@ -33,7 +34,7 @@ class Influence:
 
     @classmethod
     def of(cls, fit: Fit, options: CovarianceOptions) -> Influence:
-        count = len(fit.coordinates.names) + fit.n_effects(options.groups)
+        count = len(fit.coordinates.names) + fit.n_effects(() if options.places else options.groups)
         rows, absorbed = fit.objective.design.rows, fit.effects is not None
         return cls(rows, fit.scores(), fit.nobs, count, one_factor=absorbed)
 
@@ -46,8 +47,14 @@ class Influence:
     def meat(self, options: CovarianceOptions) -> Array:
         """The variance of the sum of the weighted scores, with its small-sample correction."""
         n, spare, scores = self.nobs, self.nobs - self.n_params, self.scores
-        if options.kind == "cluster":
+        if options.kind in CLUSTERED:
             return self._cluster_meat(options, (n - 1) / spare)
+        if options.kind in NEIGHBOURLY:
+            block, factor = self.rows.whole(), n / spare if options.use_correction else 1.0
+            if options.as_clusters:
+                factor = (n - 1) / spare * options.n_groups[0] / (options.n_groups[0] - 1)
+            summed = spatial_meat if options.kind == "conley" else panel_meat
+            return summed(block.weigh(scores(block).T).T, options) * factor
         if options.kind == "HAC":
             total = _autocorrelated_meat(self.rows.whole(), scores, options)
             return total * (n / spare if options.use_correction else 1.0)

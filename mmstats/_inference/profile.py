@@ -15,6 +15,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from mmstats._inference.covariance import (
+    CORRECTED,
+    DEPENDENT,
     SANDWICHES,
     Covariance,
     CovarianceOptions,
@@ -24,6 +26,7 @@ from mmstats._inference.covariance import (
 from mmstats._inference.fit import Fit
 from mmstats._inference.influence import Influence
 from mmstats._inference.sandwich import sandwich
+from mmstats._inference.small_sample import corrected_sandwich
 from mmstats._linalg.effects import Effects
 from mmstats._linalg.matrix import block_diagonal, gram
 from mmstats._linalg.order import median, robust_scale
@@ -64,8 +67,10 @@ def profile_covariance(fits: Sequence[Fit], options: CovarianceOptions) -> Covar
     if len(fits) == 1:
         return sandwich(first, options, hessians[0])
     hessian, to_params = block_diagonal(hessians), [fit.coordinates.matrix for fit in fits]
+    if options.kind in CORRECTED:
+        return corrected_sandwich(fits, hessian, options)
     matrix = _influence(fits, options).covariance(hessian, options)
-    return repaired(Covariance(matrix, hessian), block_diagonal(to_params))
+    return repaired(Covariance(matrix, hessian), block_diagonal(to_params), options.kind)
 
 
 def _without(fits: Sequence[Fit], lost: Fit, options: CovarianceOptions, why: str) -> Covariance:
@@ -75,7 +80,8 @@ def _without(fits: Sequence[Fit], lost: Fit, options: CovarianceOptions, why: st
     others = profile_covariance([fit for fit in fits if fit is not lost], options)
     known = np.repeat([fit is not lost for fit in fits], size)
     own.matrix[np.ix_(known, known)] = others.matrix
-    return replace(own, notes=own.notes + others.notes)
+    freedom = others.freedom and others.freedom.mapped(np.eye(known.size)[:, known])
+    return replace(own, notes=own.notes + others.notes, freedom=freedom)
 
 
 def _influence(fits: Sequence[Fit], options: CovarianceOptions) -> Influence:
@@ -123,7 +129,7 @@ def _hessian(fit: Fit, options: CovarianceOptions) -> Array | str:
         return _MASS_POINT
     # The principal axes of the scores are the same in any coding of the columns.
     influence, root = Influence.of(fit, options), objective.design.root
-    kind = options.kind if options.kind in ("cluster", "HAC") else "HC1"
+    kind = options.kind if options.kind in DEPENDENT else "HC1"
     own, plain = (influence.meat(replace(options, kind=each))[:p, :p] for each in (kind, "HC1"))
     axes = root @ np.linalg.eigh(root.T @ (own + plain) @ root)[1]
     spreads = np.maximum(*(np.diagonal(axes.T @ meat @ axes) for meat in (own, 0.3 * plain)))

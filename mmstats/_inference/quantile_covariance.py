@@ -10,10 +10,19 @@ import numpy as np
 
 from mmstats._inference import density
 from mmstats._inference.clusters import Curvature, has_own_effects
-from mmstats._inference.covariance import Covariance, CovarianceOptions, repaired, undefined
+from mmstats._inference.covariance import (
+    CORRECTED,
+    DEPENDENT,
+    NEIGHBOURLY,
+    Covariance,
+    CovarianceOptions,
+    repaired,
+    undefined,
+)
 from mmstats._inference.fit import Fit, Scores
 from mmstats._inference.influence import Influence
 from mmstats._inference.mass_points import mass_points
+from mmstats._inference.small_sample import corrected_sandwich
 from mmstats._inference.vertices import central
 from mmstats._linalg.matrix import block_diagonal, dense, gram, positive_inverse
 from mmstats._linalg.rows import Block
@@ -22,7 +31,7 @@ from mmstats._messages import warn
 from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
-QUANTILE_COVARIANCES = ("nid", "iid", "kernel", "cluster", "HAC")
+QUANTILE_COVARIANCES = ("nid", "iid", "kernel", "cluster", "CR3", "HAC", *NEIGHBOURLY)
 _NEAR_SHARE = 2 / 3
 # Given levels and a fit near each, the thetas of the same estimator at those levels.
 Neighbours = Callable[[Array, Sequence[Fit]], Array]
@@ -113,9 +122,15 @@ def quantile_covariance(
     if not hessians:
         return whole.masked(mask)
     kept = [fits[at] for at in hessians]
-    bread = block_diagonal([positive_inverse(hessian) for hessian in hessians.values()])
-    found = Covariance(bread @ _meat(kept, options) @ bread / n, notes=notes)
-    found = repaired(found, block_diagonal([fit.coordinates.matrix for fit in kept]))
+    if kind in CORRECTED:
+        pairs = zip(kept, _dependent_scores(kept, options), strict=True)
+        scored = [replace(fit, given_scores=scores) for fit, scores in pairs]
+        found = corrected_sandwich(scored, block_diagonal(list(hessians.values())), options)
+        found = replace(found, notes=notes + found.notes)
+    else:
+        bread = block_diagonal([positive_inverse(hessian) for hessian in hessians.values()])
+        found = Covariance(bread @ _meat(kept, options) @ bread / n, notes=notes)
+        found = repaired(found, block_diagonal([fit.coordinates.matrix for fit in kept]), kind)
     places = np.repeat([at in hessians for at in range(len(fits))], size)
     whole.matrix[np.ix_(places, places)] = found.matrix
     hessian = block_diagonal(list(hessians.values())) if places.all() else None
@@ -123,7 +138,8 @@ def quantile_covariance(
     if replaced and kind in ("nid", "iid"):
         substitute = "kernel" if len(replaced) == len(kept) else f"{kind} and kernel"
     notes = _substitution_note(replaced, kind) + found.notes
-    return Covariance(whole.matrix, hessian, notes, substitute).masked(mask)
+    freedom = found.freedom and found.freedom.mapped(np.eye(places.size)[:, places])
+    return Covariance(whole.matrix, hessian, notes, substitute, freedom=freedom).masked(mask)
 
 
 def _named(fits: Sequence[Fit]) -> str:
@@ -296,18 +312,22 @@ def _curvature(fit: Fit) -> Curvature:
     return lambda block: np.ones(len(block)) if densities is None else densities(block).mean(axis=0)
 
 
+def _dependent_scores(fits: Sequence[Fit], options: CovarianceOptions) -> list[Scores]:
+    # A cluster's own effect holds the sum of its scores at zero, which tail rows would undo.
+    nested = has_own_effects(fits[0].objective.design, options.groups)
+    return [_scores_of(fit, nested or _is_crowded(fit)) for fit in fits]
+
+
 def _meat(fits: Sequence[Fit], options: CovarianceOptions) -> Array:
     """The variance of √n times the gradient."""
     first, loss = fits[0], _check(fits[0])
     rows, n = first.objective.design.rows, first.nobs
     # A composite fit need not be any row's true quantile, so its signs' variance is estimated.
-    if options.kind in ("cluster", "HAC") or (loss.n_levels > 1 and options.kind != "iid"):
-        if options.kind not in ("cluster", "HAC"):
+    if options.kind in DEPENDENT or (loss.n_levels > 1 and options.kind != "iid"):
+        if options.kind not in DEPENDENT:
             options = replace(options, kind="HC0")
         curvatures = [_curvature(fit) for fit in fits] if options.kind == "cluster" else []
-        # A cluster's own effect holds the sum of its scores at zero, which tail rows would undo.
-        nested = has_own_effects(first.objective.design, options.groups)
-        parts = [_scores_of(fit, nested or _is_crowded(fit)) for fit in fits]
+        parts = _dependent_scores(fits, options)
 
         def scores(block: Block) -> Array:
             return np.hstack([part(block) for part in parts])

@@ -7,9 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from mmstats._inference.clusters import MOST_LEVERAGE
-from mmstats._inference.covariance import Covariance, CovarianceOptions, repaired, undefined
+from mmstats._inference.covariance import (
+    CORRECTED,
+    Covariance,
+    CovarianceOptions,
+    repaired,
+    undefined,
+)
 from mmstats._inference.fit import Fit, Scores
 from mmstats._inference.influence import Influence
+from mmstats._inference.small_sample import corrected_sandwich
 from mmstats._linalg.matrix import dense, inverse_root, positive_inverse, squared_row_norms
 from mmstats._linalg.rows import Block
 from mmstats._messages import listed, warn
@@ -36,6 +43,8 @@ def sandwich(
     if options.kind == "nonrobust":
         corrected = fit.effects is not None and objective.loss.likelihood  # as in fixest
         return Covariance(bread / n * ((n - 1) / spare if corrected else 1.0), hessian)
+    if options.kind in CORRECTED:
+        return corrected_sandwich([fit], hessian, options)
     influence = Influence.of(fit, options)
     if options.kind in ("HC2", "HC3"):
         scores = _inflated_by_leverage(fit, bread, 0.5 if options.kind == "HC2" else 1.0)
@@ -43,7 +52,7 @@ def sandwich(
     if jackknife:
         influence = replace(influence, curvatures=[fit.working_weights()])
     found = Covariance(influence.covariance(hessian, options), hessian, _lone_rows_note(fit))
-    return repaired(found, fit.coordinates.matrix)
+    return repaired(found, fit.coordinates.matrix, options.kind)
 
 
 def _lone_rows_note(fit: Fit) -> tuple[str, ...]:

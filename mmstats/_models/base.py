@@ -19,14 +19,15 @@ from mmstats._estimators import pipeline, solvers
 from mmstats._estimators.absorbed.sample import AbsorbedSample, trimmed
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.cross_validation import Folds, read_folds
+from mmstats._estimators.errors import error_notes, read_errors
 from mmstats._estimators.sample import Sample
 from mmstats._formula import ModelData
-from mmstats._inference.covariance import CovarianceOptions, few_clusters_note
+from mmstats._inference.covariance import CovarianceOptions
 from mmstats._linalg.matrix import dense
 from mmstats._losses.base import Loss
 from mmstats._messages import choose, keywords, reject_unknown, spelled_out, strict_keywords
 from mmstats._models.keywords import ConstrainedKeywords, LossKeywords, PathKeywords
-from mmstats._models.options import COMMON_DOC, read_errors, with_controls
+from mmstats._models.options import COMMON_DOC, with_controls
 from mmstats._parallel import is_dask
 from mmstats._progress import showing
 from mmstats._record.schema import Record
@@ -117,7 +118,6 @@ class Model:
     _response: ClassVar[str] = "numeric"
     _row_arguments: ClassVar[tuple[str, ...]] = ("weights", "freq_weights")
     _own_arguments: ClassVar[tuple[str, ...]] = ()
-    _cov_types: ClassVar[tuple[str, ...] | None] = None  # if fewer than its estimator's
     _instead_of_effects: ClassVar[str | None] = None  # for a model that absorbs none
 
     data: ModelData
@@ -320,7 +320,7 @@ class Model:
         return Estimator()
 
     def _errors(self, estimator: Estimator, given: Mapping[str, Any]) -> CovarianceOptions:
-        return read_errors(estimator, self._sample, given, self._cov_types)
+        return read_errors(estimator, self._sample, given)
 
     def _estimate(self, estimator: Estimator, constraints: Any, folds: Folds | None) -> ModelFit:
         return pipeline.estimate(estimator, self._sample, constraints, folds)
@@ -374,7 +374,7 @@ class Model:
 
     def _reported(self, fit: ModelFit, *errors: CovarianceOptions) -> Any:
         """The result of a new fit, given its errors, and then those of any origin that it has."""
-        if notes := few_clusters_note(*errors[0].n_groups):
+        if notes := error_notes(fit, errors[0]):
             fit = fit.noting(*notes)
         return self._result(self._record(fit, *errors), fit)
 

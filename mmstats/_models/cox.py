@@ -55,7 +55,6 @@ class Cox(SurvivalModel):
     _row_arguments = (*SurvivalModel._row_arguments, "status", "entry", "strata", "offset")
     _instead_of_effects = 'Give each level a baseline of its own with strata="column".'
     _own_arguments = ("ties", "closed_entry")
-    _cov_types = ("nonrobust", "HC0", "HC1", "cluster")
 
     @strict_keywords
     def __init__(

@@ -27,7 +27,6 @@ class Multinomial(DiscreteModel):
     _response = "classes"
     _instead_of_effects = "Write the factor as C(name), or use logit() for two classes."
     _own_arguments = ("base",)
-    _cov_types = ("nonrobust", "HC0", "HC1", "cluster", "HAC")
 
     @strict_keywords
     def __init__(

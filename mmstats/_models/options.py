@@ -10,18 +10,12 @@ from typing import Any
 from mmstats._estimators.base import Estimator
 from mmstats._estimators.sample import Sample
 from mmstats._estimators.solvers import absorbed_method, shaped_method
-from mmstats._formula.groups import read_groups
-from mmstats._inference.covariance import HAC_KERNELS, CovarianceOptions
 from mmstats._linalg.rows import needs_memory
-from mmstats._messages import choose, reject_unknown, whole_number
+from mmstats._messages import choose, whole_number
 from mmstats._solvers.acceleration import ACCELERATIONS
 from mmstats._solvers.smooth import Controls
 
 _STATSMODELS_SOLVERS = "pinv qr nm bfgs lbfgs powell cg ncg basinhopping minimize".split()  # noqa: SIM905
-_COV_KWDS = {
-    "cluster": ("groups", "use_correction", "df_correction", "use_t"),
-    "HAC": ("maxlags", "kernel", "use_correction", "df_correction", "use_t"),
-}
 
 COMMON_DOC = """
         Other Parameters
@@ -31,10 +25,12 @@ COMMON_DOC = """
         cov_type : str, optional
             The covariance; see the model's page for its choices and default.
         cov_kwds : dict, optional
-            ``groups`` for ``"cluster"``; ``maxlags`` and ``kernel`` for ``"HAC"``;
-            ``use_correction`` for either.
+            ``groups`` for clusters; ``maxlags`` and ``kernel`` for ``"HAC"``, with ``groups`` and
+            ``time`` for ``"hac-panel"`` and ``"hac-groupsum"``; ``lat``, ``lon`` and ``cutoff``
+            (in kilometres) for ``"conley"``; ``use_correction`` for any of these.
         cluster : str, list of str or array, optional
-            One or two columns of cluster labels; short for ``cov_type="cluster"``.
+            One or two columns of cluster labels, or ``"a:b"`` for the pairs of two. Alone it means
+            ``cov_type="cluster"``; with few clusters add ``cov_type="CR2"`` or ``"CR3"``.
         use_t : bool, optional
             Whether tests and intervals use Student's t rather than the normal.
         start_params : array or Series, optional
@@ -77,61 +73,5 @@ def with_controls(
     if (source := getattr(sample.data, "source", None)) is not None:
         if method in ("ip", "cd", "admm") and not penalized:
             raise needs_memory(f'method="{method}"', "The default method reaches the same optimum.")
-        if (kind := str(given.get("cov_type"))).lower() in ("hac", "iid"):
-            raise needs_memory(f'cov_type="{kind}"', "Use the default errors, or clustered ones.")
         source.show_progress(progress)
     return replace(estimator, controls=controls, start_params=start, progress=progress)
-
-
-def read_errors(
-    estimator: Estimator, sample: Sample, given: Mapping[str, Any], kinds: tuple[str, ...] | None
-) -> CovarianceOptions:
-    """The covariance that was asked for, among the ``kinds`` that the model has."""
-    kinds, default = kinds or estimator.cov_types, estimator.default_cov_type(sample.data.weighted)
-    kind, cluster = given.get("cov_type"), given.get("cluster")
-    keywords = dict(given.get("cov_kwds") or {})
-    if str(kind).lower() in ("robust", "sandwich", "white", "hc"):
-        meant = "HC1" if "HC1" in kinds else default
-        raise ValueError(
-            f"cov_type {kind!r} could be one of several. Use {meant!r} for errors that allow for "
-            'unequal variances, or cluster="column" for dependent rows.'
-        )
-    if kind is not None:
-        kind = choose("cov_type", kind, kinds)
-    absorbed, loss = sample.data.absorbed, sample.loss_type
-    if absorbed and kind is None and cluster is None and not (loss.quadratic or loss.likelihood):
-        cluster = absorbed[0].factor
-    if cluster is not None:
-        if kind not in (None, "cluster") or "groups" in keywords:
-            raise ValueError("cluster= sets the covariance: leave out cov_type and its groups.")
-        kind, keywords["groups"] = choose("cov_type", "cluster", kinds), cluster
-    kind = kind or default
-    reject_unknown(f"cov_kwds for {kind!r}", keywords, _COV_KWDS.get(kind, ("use_t",)))
-    use_t = given.get("use_t", None)
-    if use_t is None:
-        use_t = keywords.get("use_t", estimator.default_use_t(kind) or (absorbed and loss.location))
-    if kind == "cluster":
-        if keywords.get("groups") is None:
-            raise ValueError('Clustered errors need their groups: pass cluster="column".')
-        groups, names, counts = read_groups(sample.data, keywords["groups"], "cluster")
-        return CovarianceOptions(
-            kind,
-            bool(use_t),
-            groups,
-            names,
-            counts,
-            use_correction=keywords.get("use_correction", estimator.corrects_clusters(sample)),
-            df_correction=keywords.get("df_correction", True) is not False,
-        )
-    if kind == "HAC":
-        lags = keywords.get("maxlags")
-        if lags is None:
-            lags = int(4 * (sample.nobs / 100) ** (2 / 9))
-        return CovarianceOptions(
-            kind,
-            bool(use_t),
-            maxlags=whole_number("maxlags", lags, 0),
-            kernel=choose("kernel", keywords.get("kernel", "bartlett"), HAC_KERNELS),
-            use_correction=keywords.get("use_correction", False),
-        )
-    return CovarianceOptions(kind, bool(use_t))

@@ -28,6 +28,8 @@ def flattened(value: Any, keep_rows: bool) -> Any:
     fields = Fields({name: flattened(getattr(value, name), keep_rows) for name in names})
     if fields.get("n_groups") and not keep_rows:
         fields["groups"] = NO_ROWS
+    if fields.get("places") and not keep_rows:
+        fields["places"] = NO_ROWS
     return fields
 
 

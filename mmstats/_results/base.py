@@ -330,7 +330,10 @@ class Results(Fitted, MakeTablesPlugin):
         limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         headers = ["coef", "std err", letter, f"P>|{letter}|", *limits]
         corners = [f"{self._corner}={label}" for label in record.equations] or [""]
-        parts = np.split(self._inference(alpha), len(corners))
+        table = self._inference(alpha)
+        if self._freedom is not None and self.use_t:
+            table, headers = np.column_stack([table, self._own_df]), [*headers, "df"]
+        parts = np.split(table, len(corners))
         return [
             (corner, pd.DataFrame(part, record.term_names, headers))
             for corner, part in zip(corners, parts, strict=True)

@@ -13,13 +13,16 @@ import pandas as pd
 
 from mmstats._estimators.base import ModelFit
 from mmstats._inference import bootstrap
-from mmstats._inference.covariance import SANDWICHES, Covariance
+from mmstats._inference.covariance import CLUSTERED, CORRECTED, DEPENDENT, SANDWICHES, Covariance
 from mmstats._inference.distributions import critical_value, two_sided
+from mmstats._inference.freedom import Freedom
 from mmstats._inference.uniform import uniform_critical_value
+from mmstats._inference.wald import independent_rows
 from mmstats._losses.links import Link
 from mmstats._messages import Unavailable, choose, strict_keywords
 from mmstats._record.data import NEEDS_ROWS
 from mmstats._record.schema import Record
+from mmstats._results.other_errors import with_other_errors
 from mmstats._solvers.solution import Convergence
 from mmstats._typing import Array
 
@@ -195,6 +198,38 @@ class Estimates:
         return max(self.df_resid, 1)
 
     @property
+    def _freedom(self) -> Freedom | None:
+        """What gives each combination of the params its own degrees of freedom, if it has them."""
+        record = self._record
+        if record.errors.kind not in CORRECTED or record.draws or record.selection is not None:
+            return None
+        return self._model_covariance.freedom
+
+    def _df_of(self, combinations: Array | None = None, use_t: bool | None = None) -> Any:
+        """`_df_inference` for the params or for combinations: under CR2 and CR3, one for each."""
+        df = self._df_inference if use_t is None else self._df_denominator if use_t else None
+        if df is None or (freedom := self._freedom) is None:
+            return df
+        rows = self._record.jacobian
+        return freedom.each(rows if combinations is None else combinations @ rows)
+
+    @property
+    def _own_df(self) -> Array:
+        return np.where(self._errors > 0, self._df_of(), np.nan)
+
+    def _as_f(self, combinations: Array, chi2: float, df: int) -> tuple[float, float]:
+        """The F of a Wald statistic, and its denominator's degrees of freedom.
+
+        Under CR2 and CR3 this is Hotelling's T², as Pustejovsky and Tipton (2018) approximate it;
+        it is NaN where the clusters are too few.
+        """
+        if (freedom := self._freedom) is None or not df:
+            return chi2 / max(df, 1), self._df_denominator
+        wishart = freedom.joint(combinations @ self._record.jacobian)
+        spare = wishart - independent_rows(combinations) + 1
+        return (chi2 / df * spare / wishart, spare) if spare > 0 else (np.nan, np.nan)
+
+    @property
     def _informative_share(self) -> float:
         """The share of the clusters that tell how much the estimates vary."""
         return 1.0
@@ -210,11 +245,13 @@ class Estimates:
             return f"{'cluster ' * bool(draws.n_groups)}{draws.method} bootstrap"
         if self._record.selection is None:
             return self._model_covariance.substitute or options.label
-        dependent = options.kind in ("cluster", "HAC")
+        dependent = options.kind in DEPENDENT
         return "none" if self._is_shrunk else "debiased" + f", {options.label}" * dependent
 
     def _clusters(self) -> dict[str, object]:
         draws = self._record.draws
+        if draws is None and self._record.errors.kind not in CLUSTERED:
+            return {}
         counts = self._record.errors.n_groups if draws is None else (draws.n_groups,)
         return {"Clusters": " x ".join(map(str, counts))} if any(counts) else {}
 
@@ -272,7 +309,7 @@ class Estimates:
         estimates, errors = self._record.estimates, self._errors
         with np.errstate(divide="ignore", invalid="ignore"):
             statistics = estimates / errors
-        pvalues = two_sided(statistics, self._df_inference)
+        pvalues = two_sided(statistics, self._df_of())
         table = np.column_stack([estimates, errors, statistics, pvalues, self._limits(alpha, None)])
         if self._record.constraints is not None:
             fixed = self._fixed
@@ -284,7 +321,7 @@ class Estimates:
             method = "normal" if self._record.draws is None else "percentile"
         method = choose("method", method, bootstrap.INTERVALS)
         if method == "normal":
-            reach = critical_value(alpha, self._df_inference) * self._errors
+            reach = critical_value(alpha, self._df_of()) * self._errors
             return self._record.estimates[:, None] + np.outer(reach, [-1, 1])
         if self._record.draws is None:
             raise ValueError(f"{method!r} intervals need replicates: call bootstrap() first.")
@@ -354,7 +391,8 @@ class Estimates:
         step, critical = len(record.term_names) if record.levels else 1, np.empty(len(rows))
         for at in range(step):
             covariance = self._covariance_of(rows[at::step])
-            critical[at::step] = uniform_critical_value(covariance, alpha, self._df_inference)
+            df = self._df_of(rows[at::step])
+            critical[at::step] = uniform_critical_value(covariance, alpha, df)
         return record.estimates[:, None] + np.outer(critical * self._errors, [-1, 1])
 
     @with_errors
@@ -367,17 +405,52 @@ class Estimates:
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each estimate, with its error, test and interval.
 
-        A penalized fit has tests only after `debias`.
+        A penalized fit has tests only after `debias`. Under CR2 and CR3, ``df`` has the degrees of
+        freedom of each.
         """
         headers = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
         labels, terms = self._record.equations, self._record.term_names
         columns: dict[str, Any] = {"term": terms * max(len(labels), 1)}
         columns.update(zip(headers, self._inference(alpha).T, strict=True))
+        if self._freedom is not None and self.use_t:
+            columns["df"] = self._own_df
         if self._is_shrunk:
             columns |= {"statistic": np.nan, "p_value": np.nan}
         if labels:
             columns[self._equation_name] = [label for label in labels for _ in terms]
         return pd.DataFrame(columns)
+
+    @strict_keywords
+    def get_robustcov_results(
+        self,
+        cov_type: str | None = None,
+        use_t: bool | None = None,
+        *,
+        cluster: Any = None,
+        groups: Any = None,
+        time: Any = None,
+        maxlags: int | None = None,
+        kernel: str | None = None,
+        lat: Any = None,
+        lon: Any = None,
+        cutoff: float | None = None,
+        use_correction: bool | str | None = None,
+        df_correction: bool | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> Self:
+        """The same estimates with another covariance, without a refit.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            As in ``fit``. By default "cluster" if clusters are given, and else "HC1".
+        use_t : bool, optional
+            By default that of this result; CR2 and CR3 use t.
+        cluster, cov_kwds : optional
+            As in ``fit``. The other arguments are the entries of ``cov_kwds``.
+        """
+        record = with_other_errors(self._record, self._fit, locals())
+        return type(self)(self.model, record, self._fit, self._link)
 
     @property
     def cov_type(self) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple, TypeVar, cast
@@ -265,22 +265,30 @@ class Fitted(Estimates):
         return pd.concat(frames, names=[self._equation_name]).index if labels else index
 
     def _prediction(self, rows: Predictors, noise: Any = None) -> Prediction:
-        index, df = self._stacked(rows.labels, self._outputs), self._df_inference
+        index = self._stacked(rows.labels, self._outputs)
+        df: Any = self._df_inference
         if rows.shapes:
             variances, df = self._shaped_variances(rows), None
+        elif not self._has_band:
+            variances = rows.eta.ravel() * np.nan
         else:
-            variances = self._variances(rows.X) if self._has_band else rows.eta.ravel() * np.nan
+            variances = self._variances(rows.X)
+            if df is not None and self._freedom is not None:
+                df = np.concatenate([*map(self._df_of, self._combinations(rows.X))])
         return Prediction(index, rows.eta.ravel(), np.sqrt(variances), df, *self._link, noise)
 
     def _variances(self, X: Matrix) -> Array:
-        variances = []
+        parts = self._combinations(X)
+        return np.concatenate([self._covariance_of(part, diagonal=True) for part in parts])
+
+    def _combinations(self, X: Matrix) -> Iterator[Array]:
+        """The linear predictors of the rows as combinations of the params, a batch at a time."""
         for positions in self._layout:
             for at in range(0, max(X.shape[0], 1), 8192):
                 part = dense(X[at : at + 8192])[:, self._record.kept]
                 combinations = np.zeros((len(part), len(self._record.names)))
                 combinations[:, positions] = part
-                variances.append(self._covariance_of(combinations, diagonal=True))
-        return np.concatenate(variances)
+                yield combinations
 
     def _shaped_variances(self, rows: Predictors) -> Array:
         """The replicates' mean error counts too, as a penalty biases the curve."""

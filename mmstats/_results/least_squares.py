@@ -107,6 +107,11 @@ class LeastSquaresResults(ResidualResults):
         """False where shapes or constraints keep a constant from being the null model."""
         return not (self._record.curves or self._record.constraints)
 
+    @property
+    def _slopes(self) -> Array:
+        record = self._record
+        return np.eye(record.kept.size)[record.kept != record.data.intercept]
+
     def _overall_test(self) -> tuple[float, int]:
         record = self._record
         if not self._has_overall_test:
@@ -119,7 +124,7 @@ class LeastSquaresResults(ResidualResults):
             return self.ess / self.scale, int(self.df_model)
         elif record.has_constant and record.data.intercept is None:
             raise ValueError("The robust F test needs an explicit intercept; use f_test().")
-        slopes = np.eye(record.kept.size)[record.kept != record.data.intercept]
+        slopes = self._slopes
         return wald_statistic(
             slopes @ self._record.estimates, self._covariance_of(slopes), len(slopes)
         )
@@ -127,13 +132,14 @@ class LeastSquaresResults(ResidualResults):
     @property
     def fvalue(self) -> float:
         """The F statistic for all slopes being zero, under the fit's covariance."""
-        chi2, df = self._overall_test()
-        return chi2 / df
+        return self._as_f(self._slopes, *self._overall_test())[0]
 
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`."""
-        return chi2_tail(*self._overall_test(), self._df_denominator)
+        chi2, df = self._overall_test()
+        statistic, denominator = self._as_f(self._slopes, chi2, df)
+        return chi2_tail(statistic * df, df, denominator)
 
     def _classical_lr(self, full: float, restricted: float) -> float | None:
         # Effects have each fitted a row, which would inflate the statistic in a short panel.
@@ -174,6 +180,10 @@ class LeastSquaresResults(ResidualResults):
         explicit = explicit or absorbed
         testable = (explicit or self.cov_type == "nonrobust") and bool(np.all(self._errors > 0))
         testable = testable and self._has_overall_test and self._record.selection is None
+        if self._record.errors.kind == "hac-panel":
+            clusters = np.inf
+        if testable and self._freedom is not None and 0 < tested < clusters:
+            testable = self._as_f(self._slopes, 0.0, len(self._slopes))[1] > 0
         if 0 < tested < clusters and testable and self._record.draws is None:
             rows += [("F-statistic", self.fvalue), ("Prob (F-statistic)", f"{self.f_pvalue:.3g}")]
         return [*rows, ("Log-Likelihood", self.llf), ("AIC", self.aic), ("BIC", self.bic)]

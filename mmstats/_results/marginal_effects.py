@@ -42,6 +42,7 @@ class MarginalEffects:
             for output, positions in enumerate(result._layout):
                 on_params[:, positions] += by_outcome[:, :, output].reshape(effects.size, -1)
             self._covariance = result._covariance_of(on_params)
+            self._df = result._df_of(on_params)
             if np.isnan(self._covariance).any():
                 self._notes += result._covariance.notes
 

@@ -75,15 +75,18 @@ class MultinomialResults(DiscreteResults):
         X, eta, index, _ = self._predictors(exog)
         shares = _probabilities(self._has_predictor, eta).clip(1e-300, 1 - 1e-16)
         errors, step = np.empty(shares.shape), max(2**20 // self._record.estimates.size, 1)
+        df: Any = None if self._df_inference is None else np.empty(shares.shape)
         for at in range(0, len(index), step):
             part = slice(at, at + step)
             rows, rates = dense(X[part])[:, self._record.kept], self._means(eta[:, part])[1]
             for code, rate in enumerate(rates):
                 gradients = (rate.T[:, :, None] * rows[:, None]).reshape(len(rows), -1)
                 errors[code, part] = np.sqrt(self._covariance_of(gradients, diagonal=True))
+                if df is not None:
+                    df[code, part] = self._df_of(gradients)
         linear, errors = logit(shares).ravel(), (errors / (shares * (1 - shares))).ravel()
         index = self._stacked(index, self._outcomes)
-        return Prediction(index, linear, errors, self._df_inference, *LOGIT)
+        return Prediction(index, linear, errors, None if df is None else df.ravel(), *LOGIT)
 
     @property
     def resid(self) -> Any:

@@ -24,7 +24,7 @@ class Prediction:
         index: pd.Index,
         linear: Array,
         errors: Array,
-        df: float | None,
+        df: Array | float | None,
         mean: Callable[[Array], Array],
         rate: Callable[[Array], Array],
         noise: Array | float | None = None,

@@ -179,7 +179,7 @@ class MultiQuantileResults(Results):
             fits = [level._fit.linearized for level in plain]  # type: ignore[attr-defined]
             return joined([level._model_covariance for level in plain], fits, options)
         joint = self._fit.covariance(options)
-        if joint.hessian is not None and not joint.notes:
+        if joint.hessian is not None and not joint.notes and joint.freedom is None:
             for level, block in zip(plain, self._blocks(), strict=True):
                 own = Covariance(joint.matrix[block, block], joint.hessian[block, block])
                 vars(level).setdefault("_model_covariance", own)
@@ -241,7 +241,10 @@ class MultiQuantileResults(Results):
         differences = np.kron(steps, np.eye(record.kept.size)[columns])
         chi2, df = wald_tests.joint(self, differences)
         denominator = self._df_inference
-        if denominator in (None, self.df_resid):
+        if self._freedom is not None and self.use_t:
+            statistic, denominator = wald_tests.as_f(self, differences, chi2, df)
+            chi2 = statistic * df
+        elif denominator in (None, self.df_resid):
             denominator = self.nobs * count - df
         null = (
             f"the slopes of {listed(np.array(record.kept_columns, dtype=object)[columns])} are "

@@ -24,8 +24,15 @@ def _equalities(result: Estimates, given: Any) -> Restrictions:
     return read
 
 
-def _denominator(result: Estimates, use_t: bool | None) -> float | None:
-    return result._df_denominator if (result.use_t if use_t is None else use_t) else None
+def as_f(result: Estimates, matrix: Array, chi2: float, df: int) -> tuple[float, float]:
+    """The F statistic and its denominator's degrees of freedom, or an error if it has none."""
+    statistic, denominator = result._as_f(matrix, chi2, df)
+    if np.isnan(denominator):
+        raise ValueError(
+            f"This test is not defined: the clusters are too few in effect to test {df} "
+            "restrictions together. Test fewer, or use wild_cluster_test()."
+        )
+    return statistic, denominator
 
 
 def joint(result: Estimates, matrix: Array, values: Array | float = 0.0) -> tuple[float, int]:
@@ -41,7 +48,10 @@ def joint(result: Estimates, matrix: Array, values: Array | float = 0.0) -> tupl
 def t_test(result: Estimates, given: Any, use_t: bool | None) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    read, df = _equalities(result, given), _denominator(result, use_t)
+    read = _equalities(result, given)
+    df = result._df_of(read.matrix, result.use_t if use_t is None else use_t)
+    if np.shape(df) == (1,):
+        df = float(df[0])
     effect = read.matrix @ result._record.estimates
     errors = np.sqrt(result._covariance_of(read.matrix, diagonal=True))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -59,14 +69,15 @@ def t_test(result: Estimates, given: Any, use_t: bool | None) -> Any:
 def wald_test(result: Estimates, given: Any, use_f: bool | None, scalar: bool) -> Any:
     from statsmodels.stats.contrast import ContrastResults
 
-    read, denominator = _equalities(result, given), _denominator(result, use_f)
+    read = _equalities(result, given)
     chi2, df = joint(result, read.matrix, read.values)
     if not df:
         raise ValueError("This test is not defined: the constraints of the fit already settle it.")
-    statistic = chi2 if scalar else np.array([[chi2]])
-    if denominator is not None:
-        return ContrastResults(F=statistic / df, df_num=df, df_denom=denominator)
-    return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
+    one = 1.0 if scalar else np.ones((1, 1))
+    if result.use_t if use_f is None else use_f:
+        statistic, denominator = as_f(result, read.matrix, chi2, df)
+        return ContrastResults(F=statistic * one, df_num=df, df_denom=denominator)
+    return ContrastResults(statistic=chi2 * one, df_denom=df, distribution="chi2", dist_args=(df,))
 
 
 def term_columns(result: Estimates, terms: str | Sequence[str] | None = None) -> dict[str, Array]:
@@ -94,10 +105,11 @@ def wald_test_terms(result: Estimates, layout: Array, skip_single: bool) -> Any:
             at = np.unique(layout[:, columns])
             testable = known[at].all() or not known.any()  # With no errors at all, it says why.
             chi2, df = joint(result, identity[at]) if testable else (np.nan, 0)
-            statistic = chi2 if denominator is None else chi2 / max(df, 1)
-            rows[term] = (statistic, chi2_tail(chi2, df, denominator) if df else np.nan, df)
-    headers = ["statistic", "pvalue", "df_constraint"]
+            if denominator is None:
+                rows[term] = [chi2, chi2_tail(chi2, df) if df else np.nan, df]
+            else:
+                f, own = result._as_f(identity[at], chi2, df)
+                rows[term] = [f, chi2_tail(f * df, df, own) if df else np.nan, df, own]
+    headers = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * (denominator is not None)
     table = pd.DataFrame(list(rows.values()), index=list(rows), columns=headers)
-    if denominator is not None:
-        table["df_denom"] = denominator
     return WaldTestResults(None, "chi2" if denominator is None else "F", None, table=table)

@@ -9,7 +9,13 @@ import numpy as np
 
 from mmstats._estimators.penalized.path import information
 from mmstats._estimators.penalized.problem import PenalizedProblem
-from mmstats._inference.covariance import CovarianceOptions
+from mmstats._inference.covariance import (
+    DEPENDENT,
+    NEIGHBOURLY,
+    Covariance,
+    CovarianceOptions,
+    repaired,
+)
 from mmstats._inference.influence import Influence
 from mmstats._linalg.order import robust_scale
 from mmstats._losses.base import Loss
@@ -136,7 +142,7 @@ def debiased(whole: PenalizedProblem, options: CovarianceOptions) -> tuple[Array
         middle = hessian * (1.0 if loss.likelihood else 2 * point.value * room)
     else:
         predictor, kind = objective.predictor, options.kind
-        robust = options if kind in ("cluster", "HAC") else replace(options, kind="HC0")
+        robust = options if kind in DEPENDENT else replace(options, kind="HC0")
         influence = Influence(
             problem.rows,
             lambda block: predictor.loss.scores(block, *predictor(block, theta)),
@@ -144,6 +150,8 @@ def debiased(whole: PenalizedProblem, options: CovarianceOptions) -> tuple[Array
             1,
         )
         middle = influence.meat(robust)
+        if kind in NEIGHBOURLY:
+            middle = repaired(Covariance(middle), np.eye(len(middle)), kind).matrix
         middle *= room**2 / nobs
 
     def mapped(values: Array) -> Array:

@@ -15,7 +15,7 @@ from mmstats._estimators.penalized.debias import MOST_COEFFICIENTS, debiased
 from mmstats._estimators.penalized.path import follow_path
 from mmstats._estimators.penalized.problem import PenalizedProblem
 from mmstats._inference.bootstrap import Plan, Replicates, one_by_one, resample
-from mmstats._inference.covariance import Covariance, CovarianceOptions
+from mmstats._inference.covariance import CORRECTED, Covariance, CovarianceOptions
 from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import block_diagonal
 from mmstats._linalg.rows import MemoryRows
@@ -109,6 +109,8 @@ class PenalizedFit(ModelFit):
                 "debias() corrects a fit that is otherwise free, so it takes no shape terms or "
                 "constraints. Use fit() or fit_constrained() for errors."
             )
+        if options.kind in CORRECTED:
+            raise ValueError(f"debias() has no {options.kind} errors: fit with cluster= alone.")
         if self.objective.size > MOST_COEFFICIENTS:
             raise ValueError(
                 f"debias() holds a covariance of all {self.objective.size:,} coefficients, and "

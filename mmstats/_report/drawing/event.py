@@ -63,7 +63,8 @@ def event(result: Any, term: str, alpha: float, uniform: bool, ax: Axes | None) 
     entries: list[tuple[Any, object]] = []
     if uniform:
         covariance = result.cov_params().loc[names, names].to_numpy()
-        reach = uniform_critical_value(covariance, alpha, result._df_inference) * rows["std_error"]
+        df = rows["df"].min() if "df" in rows else result._df_inference
+        reach = uniform_critical_value(covariance, alpha, df) * rows["std_error"]
         ends = rows["estimate"] - reach, rows["estimate"] + reach
         entries.append((ax.vlines(x, *ends, color=canvas.BLUE, lw=1), f"Uniform {level} band"))
     bars = ax.vlines(x, rows["conf_low"], rows["conf_high"], color=canvas.BLUE, lw=5, alpha=0.4)
