@@ -51,7 +51,7 @@ FEW = [120, 3, 77]
 # Models that minimize no loss have no penalties, constraints or solvers, and so own routes.
 WITHOUT_LOSS = {"mmqreg": Spec("mmqreg", own={"q": 0.37})}
 # These covariances are the same code for every model, so each is tried on a few that stand for all.
-PLACES = {"lat": "year", "lon": "fold", "cutoff": 400, "kernel": "bartlett"}
+PLACES = {"lat": "site", "lon": "fold", "cutoff": 250, "kernel": "bartlett"}
 DEPENDENT = {
     "CR2": (["ols", "logit"], {"cluster": "firm"}),
     "CR3": (["l2e", "quantreg"], {"cluster": "firm"}),

@@ -207,4 +207,8 @@ def error_notes(fit: ModelFit, options: CovarianceOptions) -> tuple[str, ...]:
         own = (name.removeprefix(prefix) in names for name in first.coordinates.names)
         return np.flatnonzero(list(own))
 
-    return cluster_notes(first, options, judged)
+    # CR2 covers for least squares; in the other models it falls short, and CR3 does not.
+    kind = "CR2" if fit.sample.loss_type.quadratic else "CR3"
+    remedy = f' Use cov_type="{kind}" or wild_cluster_test().'
+    has_it = kind in fit.estimator.cov_types and not (data.shapes or hasattr(fit, "selection"))
+    return cluster_notes(first, options, judged, remedy * has_it)

@@ -20,7 +20,7 @@ _FEW_IN_EFFECT, _LEAST_SHARE = (3.0, 8.0), 1 / 8
 
 
 def cluster_notes(
-    fit: Fit, options: CovarianceOptions, judged: Callable[[], Array]
+    fit: Fit, options: CovarianceOptions, judged: Callable[[], Array], remedy: str
 ) -> tuple[str, ...]:
     """``judged`` gives the positions of the params whose tests are of interest."""
     if options.kind == "hac-groupsum" and options.n_groups[0] < FEW_CLUSTERS:
@@ -32,8 +32,6 @@ def cluster_notes(
     if options.kind != "cluster":
         return ()
     loss, design = fit.objective.loss, fit.objective.design
-    kind = "CR2" if loss.quadratic or (loss.likelihood and loss.separable) else "CR3"
-    remedy = f' Use cov_type="{kind}" or wild_cluster_test().'
     if notes := few_clusters_note(*options.n_groups, remedy=remedy):
         return notes
     if not (design.rows.in_memory and fit.theta.size and (at := judged()).size):

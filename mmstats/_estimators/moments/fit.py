@@ -165,7 +165,7 @@ class MomentFit(ModelFit):
         matrix = replace(Influence.of(self, options), scores=scores).covariance(hessian, options)
         to_params = dense(block_diagonal([self.coordinates.matrix] * len(levels)))
         lone = sandwich(self, CovarianceOptions("HC0", True)).notes  # on rows fitted exactly
-        found = repaired(Covariance(matrix, hessian, lone), to_params)
+        found = repaired(Covariance(matrix, hessian, lone), to_params, options.kind)
         return found.masked(self.joint_mask(levels))
 
     def resampled(self, plan: Plan, plane: Polyhedron | None) -> Replicates:
