@@ -51,10 +51,10 @@ class MMQuantReg(Model):
         q : float or list of float
             The quantile. A list gives one result for all, with their joint covariance.
         cov_type : str, optional
-            "HC1", "HC0", "cluster" or "HAC". The default is "HC1", and with absorbed effects
-            clustering by the first factor.
+            "HC1", "HC0", "cluster", "HAC", "hac-panel", "hac-groupsum" or "conley". The default is
+            "HC1", and with absorbed effects clustering by the first factor.
         cov_kwds : dict, optional
-            ``groups`` for ``"cluster"``; ``maxlags`` and ``kernel`` for ``"HAC"``.
+            The settings of that covariance, as in `OLS.fit`.
         cluster : str, list of str or array, optional
             One or two columns of cluster labels; short for ``cov_type="cluster"``.
         use_t : bool, default True

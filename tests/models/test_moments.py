@@ -71,7 +71,13 @@ def test_the_three_steps(effects, weighted):
 @pytest.mark.parametrize("formula", ["y ~ x + z", ABSORBED])
 @pytest.mark.parametrize(
     "errors",
-    [{"cov_type": "HC1"}, {"cluster": "unit"}, {"cluster": ["unit", "year"]}, {"cov_type": "HAC"}],
+    [
+        {"cov_type": "HC1"},
+        {"cluster": "unit"},
+        {"cluster": ["unit", "year"]},
+        {"cov_type": "HAC"},
+        {"cov_type": "hac-panel", "cov_kwds": {"groups": "unit", "time": "year", "maxlags": 2}},
+    ],
 )
 def test_the_location_has_the_errors_of_least_squares(formula, errors):
     ours, theirs = (
