@@ -21,7 +21,7 @@ from mmstats._losses.coupled import centred
 from mmstats._messages import listed, warn
 from mmstats._results.fitted import Fitted
 from mmstats._results.resampling import failure_note
-from mmstats._results.wald_tests import term_columns
+from mmstats._results.wald_tests import as_f, term_columns
 from mmstats._typing import Array
 from mmstats.errors import ConvergenceWarning
 
@@ -167,7 +167,8 @@ def _test(
     else:
         weights = _mixture_weights(full, contrasts)
         statistic = 2 * full.nobs * rise / weights.mean()
-        pvalue = mixture_tail(2 * full.nobs * rise, weights, full._df_inference)
+        shrinkage, denominator = _as_f(full, contrasts)
+        pvalue = mixture_tail(2 * full.nobs * rise * shrinkage, weights, denominator)
         name, distribution = (
             f"{name}, rescaled for {full._errors_label} errors",
             "chi-squared mixture",
@@ -179,6 +180,14 @@ def _test(
         pvalue = (1 + np.count_nonzero(rises >= rise * (1 - 1e-9))) / (1 + rises.size)
         distribution = f"{rises.size} bootstrap replicates"
     return HypothesisTest(float(statistic), float(pvalue), df, name, label, distribution)
+
+
+def _as_f(full: Fitted, contrasts: Array) -> tuple[float, float | None]:
+    """The factor and the denominator's degrees of freedom that the Wald test would take."""
+    if full._freedom is None or not full.use_t:
+        return 1.0, full._df_inference
+    on_params = contrasts @ full._fit.coordinates.linear_at(full._fit.theta).inverse
+    return as_f(full, on_params, len(contrasts), len(contrasts))
 
 
 def _mixture_weights(full: Fitted, contrasts: Array) -> Array:

@@ -21,7 +21,7 @@ class Combinations:
 
     def __init__(self, result: Estimates, names: list[str], values: Array, slopes: Array) -> None:
         self._names, self._values, self._record = names, values, result._record
-        self._covariance, self._df = result._covariance_of(slopes), result._df_inference
+        self._covariance, self._df = result._covariance_of(slopes), result._df_of(slopes)
         self._converged, self._name = result.convergence.converged, result._name
         self._errors = {"Std. errors": result._errors_label} | result._clusters()
         self._notes = [*result._record.notes, *result._covariance.notes]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmstats._inference.covariance import CLUSTERED
 from mmstats._inference.distributions import check_alpha
 from mmstats._inference.restrictions import Restrictions, restrictions
 from mmstats._inference.wald import HypothesisTest, independent_rows
@@ -25,7 +26,6 @@ from mmstats._results.estimates import Estimates
 from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
-_CLUSTERED = ("cluster", "CR2", "CR3")
 _DOMINANT_SHARE = 0.75
 
 
@@ -107,7 +107,7 @@ def _clusters(result: Estimates) -> tuple[Any, int]:
         raise _refuse("the fit is constrained. Test the free one.")
     if record.correction is not None:
         raise _refuse("the fit is bias-corrected. Test the plain one.")
-    if options.kind not in _CLUSTERED:
+    if options.kind not in CLUSTERED:
         raise _refuse('the fit has no clusters. Fit it with cluster="column".')
     if len(options.n_groups) > 1:
         raise _refuse("the fit is clustered in two ways. Cluster by the one with fewer groups.")

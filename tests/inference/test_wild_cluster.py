@@ -153,6 +153,16 @@ def test_one_treated_cluster_is_noted():
     assert not fit.wild_cluster_test("x", seed=0).notes
 
 
+@pytest.mark.parametrize("kind", ["CR2", "CR3"])
+def test_other_tests_follow_the_small_sample_covariances(kind):
+    frame = sample()
+    model, plain = mmstats.ols("y ~ x + z", frame), mmstats.ols("y ~ z", frame).fit()
+    fit, usual = model.fit(cov_type=kind, cluster="g"), model.fit(cluster="g")
+    assert fit.compare_lr_test(plain).pvalue == pytest.approx(fit.pvalues["x"])
+    assert fit.nlcom(["x", "z"]).pvalues.tolist() == pytest.approx(fit.pvalues[1:].tolist())
+    assert fit.wild_cluster_test("x", seed=0) == usual.wild_cluster_test("x", seed=0)
+
+
 def test_refusals():
     frame = sample()
     model = mmstats.ols("y ~ x + z", frame)
