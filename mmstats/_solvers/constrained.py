@@ -46,7 +46,7 @@ def _minimize_smooth(
         start,
         tol=controls.tol or TOLERANCE,
         maxiter=(5000 if method == "mm" else 500) if controls.maxiter is None else controls.maxiter,
-        acceleration="none",
+        acceleration="squarem" if method == "mm" else "none",
         method=method,
     )
 
@@ -56,12 +56,12 @@ class _Projected(FixedCurvature):
 
     def __init__(self, objective: Objective, allowed: Polyhedron, method: str) -> None:
         super().__init__(objective)
-        self._allowed = allowed
+        self._allowed, self._extrapolates = allowed, method == "mm"
         reweighted = Reweighted(objective, working=method == "irls")
         self._curvature = FixedCurvature(objective) if method == "mm" else reweighted
 
-    def _solve(self, point: Point, curvature: FixedCurvature) -> tuple[Array, Array]:
-        """The step in coordinates that whiten the curvature, and their basis."""
+    def _local(self, point: Point, curvature: FixedCurvature) -> tuple[Polyhedron, Array]:
+        """The allowed steps in coordinates that whiten the curvature, and their basis."""
         root = np.linalg.cholesky(curvature.precondition(point, np.eye(self.objective.size)))
         local = self._allowed.mapped(root, point.theta)
         # What rounding leaves of a constraint that holds must not be chased.
@@ -69,7 +69,18 @@ class _Projected(FixedCurvature):
         local = replace(
             local, values=np.where(held | local.equal, 0.0, np.minimum(local.values, 0))
         )
+        return local, root
+
+    def _solve(self, point: Point, curvature: FixedCurvature) -> tuple[Array, Array]:
+        local, root = self._local(point, curvature)
         return local.nearest(-point.gradient @ root)[0], root
+
+    def limit(self, point: Point, step: Array) -> Array:
+        """An extrapolation may leave the set, and is brought back to it."""
+        if self._extrapolates:
+            local, root = self._local(point, self._curvature)
+            step = root @ local.nearest(np.linalg.solve(root, step))[0]
+        return super().limit(point, step)
 
     def step(self, point: Point) -> Array:
         try:

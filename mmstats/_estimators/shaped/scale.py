@@ -20,10 +20,20 @@ from mmstats._solvers.smooth import Controls
 
 _MOST_UPDATES = 100
 _COLLAPSED = 1e-6
+_MOST_REPEATED_ROWS = 100_000
 
 
 def _at_scale(problem: Problem, scale: float) -> Problem:
     return replace(problem, loss=problem.loss.with_width(scale))
+
+
+def _repeated(problem: Problem) -> Problem:
+    """Counted rows written out. A median fit has many optima, and weights would lead to another."""
+    counts = problem.rows.counts
+    if counts is None or counts.sum() > _MOST_REPEATED_ROWS or (counts % 1).any():
+        return problem
+    rows = np.arange(counts.size).repeat(counts.astype(np.intp))
+    return problem.take(rows, 1 / counts[rows])
 
 
 def with_first_scale(estimator: Any, problem: Problem) -> Problem:
@@ -34,7 +44,8 @@ def with_first_scale(estimator: Any, problem: Problem) -> Problem:
     if estimator.start_scale is not None:
         return _at_scale(problem, estimator.start_scale)
     penalized = np.array([curve.shape.tv_order is not None for curve in problem.space.curves])
-    fit = flattest(replace(problem, loss=Check(0.5), controls=Controls()), penalized)[0]
+    check = replace(_repeated(problem), loss=Check(0.5), controls=Controls())
+    fit = flattest(check, penalized)[0]
     resid = problem.rows.y - problem.predictor(fit.theta)
     if penalized.any():
         places = problem.space.codes[int(np.argmax(penalized))]
