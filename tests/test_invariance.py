@@ -30,11 +30,6 @@ EXEMPT = [
     ("*-regularized*|*-tv*", "response_units", "A given alpha is in the units of the loss."),
     ("mnlogit-constrained*", "base_class", "The constraint is on a contrast with the base."),
 ]
-KNOWN_FAULTS = [
-    ("quantreg-constrained-smoothed", "solver", "MM stops short of its tolerance."),
-    ("rlm-shape-robust_start", "counts", "Repeated rows give another scale than their counts."),
-    ("l2e-regularized-cv", "solver", "The path's first alpha depends on the solver."),
-]
 
 
 def _data():
@@ -172,6 +167,10 @@ def _routes():
         "ols-dask-clusters_multiplier": Route("ols", bootstrap=drawn, on_dask=True),
         "ols-absorbed-slopes": Route("ols", options={"cluster": "firm"}, absorbed="site[dose]"),
         "poisson-absorbed-HC3": Route("poisson", options={"cov_type": "HC3"}, absorbed="site"),
+        "ols-regularized-cv-absorbed": replace(routes["ols-regularized-cv"], absorbed="site"),
+        "poisson-regularized-absorbed": Route("poisson", "regularized", absorbed="site + fold"),
+        "quantreg-regularized-absorbed": Route("quantreg", "regularized", absorbed="site"),
+        "l2e-regularized-absorbed": Route("l2e", "regularized", penalty="mcp", absorbed="site"),
         "logit-absorbed-constrained": Route("logit", "constrained", absorbed="site"),
         "quantreg-absorbed-several": Route(
             "quantreg", "fit", several | {"cluster": "firm"}, absorbed="site"
@@ -380,9 +379,8 @@ def matches(name, patterns):
     return any(fnmatchcase(name, pattern) for pattern in patterns.split("|"))
 
 
-def reason_in(table, route, change):
-    rows = (row for row in table if matches(route, row[0]) and matches(change, row[1]))
-    return next((row[2] for row in rows), None)
+def is_exempt(route, change):
+    return any(matches(route, routes) and matches(change, changes) for routes, changes, _ in EXEMPT)
 
 
 def cases():
@@ -391,10 +389,8 @@ def cases():
             if bundle == "dask" and not runs_on_dask(name):
                 continue
             due = [each for each in changes if APPLIES.get(each, bool)(route)]
-            due = [each for each in due if not reason_in(EXEMPT, name, each.__name__)]
-            faults = [reason_in(KNOWN_FAULTS, name, each.__name__) for each in due]
-            marks = [pytest.mark.xfail(reason=fault, strict=False) for fault in faults if fault]
-            yield pytest.param(name, bundle, due, marks=marks, id=f"{name}-{bundle}")
+            due = [each for each in due if not is_exempt(name, each.__name__)]
+            yield pytest.param(name, bundle, due, id=f"{name}-{bundle}")
 
 
 def differences(problem, expected):
@@ -437,9 +433,7 @@ WITH_SOLVERS = [name for name in SOLVED if ALL_ROUTES[name].model in MODELS]
 
 
 @pytest.mark.parametrize("name", [name for name in WITH_SOLVERS if not ALL_ROUTES[name].absorbed])
-def test_the_solver_does_not_matter(name, request):
-    if fault := reason_in(KNOWN_FAULTS, name, "solver"):
-        request.applymarker(pytest.mark.xfail(reason=fault, strict=False))
+def test_the_solver_does_not_matter(name):
     plain, expected = plain_figures(name, "counted")
     found = {}
     for method in sorted({*choices(plain.route, "method")} - {"auto"}):

@@ -10,6 +10,8 @@ import numpy as np
 
 from mmstats._estimators.sample import Sample
 from mmstats._inference.covariance import CovarianceOptions
+from mmstats._inference.effect_counts import is_nested
+from mmstats._linalg.effects import Term
 from mmstats._messages import whole_number
 from mmstats._parallel import in_parallel
 from mmstats._progress import progress_bar
@@ -30,7 +32,11 @@ class Folds:
 
 
 def read_folds(sample: Sample, given: Any, errors: CovarianceOptions, default: int) -> Folds:
-    """A count or labels, as the user gave them. Clusters are never split."""
+    """A count or labels, as the user gave them. Drawn folds keep clusters whole.
+
+    With absorbed effects they keep the levels of the first factor whole, and the clusters too if
+    those levels lie within them.
+    """
     if isinstance(given, str) or np.ndim(given):
         codes = sample.data.per_row(given, "folds", "labels")
         if (count := int(codes.max()) + 1) < 2:
@@ -40,6 +46,15 @@ def read_folds(sample: Sample, given: Any, errors: CovarianceOptions, default: i
     units, most = None, sample.design.n_rows
     if errors.groups:
         units, most = errors.groups[0], errors.n_groups[0]
+    if terms := sample.data.absorbed:
+        first = Term(terms[0].codes, len(terms[0].levels))
+        if units is None or not is_nested(first, units):
+            units, most = first.codes, first.n_levels
+        if most < 2:
+            units, most = None, sample.design.n_rows
+        if given is None and len(terms) > 1:
+            # In a fold of one level, a crossed factor would have an effect for every row.
+            count = min(count, max(most // 2, 2))
     if count > most and given is not None:
         raise ValueError(
             f"folds is {count}, but there are only {most} rows or clusters to hold out."

@@ -44,15 +44,20 @@ def estimate(
     return replace(fit, notes=notes + fit.notes) if notes else fit
 
 
+def _selected(sample: Sample, selection: Selection) -> Sample:
+    return sample.on_columns(sample.candidates[selection.kept[sample.candidates]])
+
+
 def refit(origin: ModelFit, selection: Selection) -> ModelFit:
     """The ordinary fit of the columns that a penalty kept."""
-    if not selection.kept.any():
+    sample = _selected(origin.sample, selection)
+    if not sample.candidates.size:
         return origin.noting("Nothing was selected, so there is nothing to refit.")
     estimator = replace(origin.estimator, controls=Controls())
     if not origin.objective.loss.convex:
         estimator = estimator.robustly(selection.seed)
     stated = origin.constraints and Stated(origin.constraints, origin.coordinates.names)
-    fit = estimate(estimator, origin.sample.on_columns(np.flatnonzero(selection.kept)), stated)
+    fit = estimate(estimator, sample, stated)
     return replace(fit, notes=origin.notes + fit.notes, origin=origin)
 
 
@@ -72,7 +77,7 @@ def restored(
         penalty = saved_penalty(record.selection)
         return restore_penalized(estimator, sample, penalty, record, solution)
     if record.origin is not None and record.origin.selection is not None:
-        sample = sample.on_columns(np.flatnonzero(record.origin.selection.kept))
+        sample = _selected(sample, record.origin.selection)
     if record.curves:
         from mmstats._estimators.shaped.fitting import fit_shaped
 

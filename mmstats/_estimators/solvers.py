@@ -13,9 +13,11 @@ from mmstats._losses.base import Loss
 from mmstats._messages import choose
 from mmstats.errors import FormulaError
 from mmstats.penalties import L0, Fused, GroupLasso, Nuclear, Penalty, Rank, Ridge, Sparse
+from mmstats.penalties._base import Separable
 
 NONE, SINGLE, GROUPS, FUSED = "none", "on single coefficients", "group lasso", "fused"
 TANGLED, COUNT = "fused, with dependent rows or sparse data", "l0, sparse"
+RIDGED = "with a ridge part, on an unsmoothed quantile loss"
 SHAPES, CONSTRAINTS, SCREENING, DASK = "shape terms", "constraints", "screening", "Dask data"
 EFFECTS = "absorbed effects"
 
@@ -34,16 +36,17 @@ SOLVERS = (
     Solver("the model's own", (NONE,), (CONSTRAINTS, DASK), ()),
     Solver("shaped", (NONE,), (SHAPES, CONSTRAINTS), _SHAPED),
     Solver("absorbed", (NONE,), (EFFECTS, CONSTRAINTS), ("auto", "newton", "ip")),
-    Solver("coordinate descent", (SINGLE, GROUPS), (SCREENING, DASK), _DESCENT),
+    Solver("coordinate descent", (SINGLE, RIDGED, GROUPS), (SCREENING, DASK), _DESCENT),
     Solver("coordinate descent on differences", (FUSED,), (DASK,), (*_DESCENT, "ip")),
     Solver("cone program", (TANGLED,), (DASK,), ("auto", "ip")),
     Solver("subset search", (COUNT,), (SCREENING, DASK), ("auto", "swap", "pd")),
     Solver("spectral", ("nuclear",), (SCREENING, DASK), ("auto", "admm", "sylvester", "mm", "pd")),
     Solver("low rank", ("rank",), (SCREENING, DASK), ("auto", "mm", "sylvester", "pd")),
-    Solver("constrained", (SINGLE, GROUPS), (CONSTRAINTS, SCREENING, DASK), ("auto", "ip")),
+    Solver("constrained", (SINGLE, RIDGED, GROUPS), (CONSTRAINTS, SCREENING, DASK), ("auto", "ip")),
     Solver("constrained on differences", (FUSED,), (CONSTRAINTS, DASK), ("auto", "ip")),
-    Solver("shaped with prices", (SINGLE,), (SHAPES, SCREENING), _SHAPED),
+    Solver("shaped with prices", (SINGLE, RIDGED), (SHAPES, SCREENING), _SHAPED),
     Solver("shaped on differences", (FUSED,), (SHAPES,), _SHAPED),
+    Solver("absorbed with prices", (SINGLE,), (EFFECTS,), ("auto", "cd", "newton", "ip")),
 )
 
 
@@ -60,10 +63,12 @@ def solver_for(penalty: str, needs: Iterable[str]) -> Solver:
     )
 
 
-def _kind(penalty: Penalty, sample: Sample) -> str:
+def _kind(penalty: Penalty, sample: Sample, loss: Loss) -> str:
     if not isinstance(penalty, Fused):
         kinds = {GroupLasso: GROUPS, L0: COUNT, Sparse: COUNT, Nuclear: "nuclear", Rank: "rank"}
-        return next((name for kind, name in kinds.items() if isinstance(penalty, kind)), SINGLE)
+        ridged = isinstance(penalty, Separable) and penalty._quadratic(1.0) > 0
+        single = RIDGED if ridged and loss.separable and not loss.smooth else SINGLE
+        return next((name for kind, name in kinds.items() if isinstance(penalty, kind)), single)
     rows, D = sample.design.rows, penalty.D
     dependent = D is not None and (len(D) > D.shape[1] or np.linalg.matrix_rank(D) < len(D))
     return TANGLED if dependent or (rows.in_memory and is_sparse(rows.whole().X)) else FUSED
@@ -73,7 +78,7 @@ def penalized_method(
     sample: Sample, loss: Loss, penalty: Penalty, method: str, screen: bool, constrained: bool
 ) -> str:
     """The method that the user spelt, if some solver serves this problem by it."""
-    kind, rows = _kind(penalty, sample), sample.design.rows
+    kind, rows = _kind(penalty, sample, loss), sample.design.rows
     if kind in ("nuclear", "rank") and loss.n_outputs == 1:
         raise ValueError(
             f"The {kind} penalty acts on a matrix of coefficients with a column for each class, "
@@ -84,10 +89,12 @@ def penalized_method(
     wanted = {SHAPES: sample.data.shapes, CONSTRAINTS: constrained, SCREENING: screen}
     wanted[EFFECTS] = sample.data.absorbed
     solver = solver_for(kind, [need for need, asked in wanted.items() if asked])
-    exact = ("ip",) * (solver.methods is _DESCENT and not loss.smooth)
+    methods = solver.methods + ("ip",) * (solver.methods is _DESCENT and not loss.smooth)
+    if sample.data.absorbed:
+        methods = ("auto", "cd" if loss.quadratic else "newton" if loss.smooth else "ip")
     what = "a fused penalty with dependent rows or sparse data" * (kind == TANGLED)
     what = what or f"the {penalty.name} penalty"
-    return choose(f"method, for {what} on this model,", method, solver.methods + exact)
+    return choose(f"method, for {what} on this model,", method, methods)
 
 
 def shaped_method(argument: str, method: str, own: tuple[str, ...]) -> str:

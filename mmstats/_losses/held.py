@@ -32,5 +32,8 @@ class Held(Loss):
     def unit(self, aux: Array) -> float:
         return self._loss.unit(self._aux)
 
+    def misfit(self, values: Array, nobs: float) -> Array:
+        return self._loss.misfit(values, nobs)
+
     def totals(self, block: Block, eta: Array, aux: Array) -> Totals:
         return Totals(*self._loss.totals(block, eta, self._aux)[:2])

@@ -16,7 +16,7 @@ import pandas as pd
 
 from mmstats import _formula
 from mmstats._estimators import pipeline, solvers
-from mmstats._estimators.absorbed.sample import AbsorbedSample, trimmed
+from mmstats._estimators.absorbed.sample import AbsorbedSample, columns_may_separate, trimmed
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.cross_validation import Folds, read_folds
 from mmstats._estimators.errors import error_notes, read_errors
@@ -124,6 +124,8 @@ class Model:
     fit: Callable[..., Any]
     # On a result's model: the names of that result's coefficients, and the columns that it kept.
     _fitted: tuple[list[str], Array] | None = None
+    # A penalty keeps slopes finite, so its data have the rows that only the columns separate.
+    _penalized_data: Callable[[], ModelData] | None = None
 
     def __init_subclass__(cls) -> None:
         if "_name" in vars(cls):
@@ -168,7 +170,7 @@ class Model:
         arrays, rows = (given["endog"], given["exog"]), self._per_row(given)
         own = {"missing": given["missing"], "absorb": given.get("absorb")}
         data = _reader(*arrays).from_arrays(*arrays, response=self._response, rows=rows, **own)
-        self.data = self._trimmed(data, given)
+        self._keep_informative(data, given)
         self._arguments = {name: given[name] for name in self._own_arguments}
         self._check()
 
@@ -183,17 +185,19 @@ class Model:
             **{name: given[name] for name in ("subset", "missing", "drop_cols")},
         )
         arguments = {name: given[name] for name in cls._own_arguments}
-        model = cls._on(cls._trimmed(data, given), arguments)
+        model = cls._on(data, arguments)
+        model._keep_informative(data, given)
         model._check()
         return model
 
-    @classmethod
-    def _trimmed(cls, data: ModelData, given: Mapping[str, Any]) -> ModelData:
-        """The data less the rows that absorbed effects leave uninformative."""
+    def _keep_informative(self, data: ModelData, given: Mapping[str, Any]) -> None:
+        """Take the data less the rows that absorbed effects leave uninformative."""
         drops = choose("singletons", given.get("singletons", "drop"), ("drop", "keep")) == "drop"
-        if data.absorbed and cls._instead_of_effects:
-            raise FormulaError(f"{cls.__name__} absorbs no effects. {cls._instead_of_effects}")
-        return trimmed(data, cls._loss_type, drops) if data.absorbed else data
+        if data.absorbed and (instead := self._instead_of_effects):
+            raise FormulaError(f"{type(self).__name__} absorbs no effects. {instead}")
+        self.data = trimmed(data, self._loss_type, drops) if data.absorbed else data
+        if data.absorbed and columns_may_separate(data, self.data, self._loss_type):
+            self._penalized_data = functools.partial(trimmed, data, self._loss_type, drops, False)
 
     @classmethod
     def _per_row(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -258,6 +262,9 @@ class Model:
         """
         from mmstats._estimators.penalized.fitting import fit_penalized
 
+        if self._penalized_data:
+            model = self._on(self._penalized_data(), self._arguments)
+            return model.fit_regularized(penalty, alpha=alpha, refit=refit, **options)
         with showing(options.get("progress", True)):
             given, errors = self._penalized("fit_regularized", penalty, options)
             if refit:
@@ -291,6 +298,8 @@ class Model:
         """
         from mmstats._estimators.penalized.fitting import penalized_path
 
+        if self._penalized_data:
+            return self._on(self._penalized_data(), self._arguments).fit_path(penalty, **options)
         with showing(options.get("progress", True)):
             given, _ = self._penalized("fit_path", penalty, options)
             path, names, scored = penalized_path(*given[:3], options, given[3])

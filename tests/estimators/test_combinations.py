@@ -107,7 +107,7 @@ def test_what_no_solver_takes_is_refused(right, penalty, options, message):
 
 def test_the_manual_shows_the_table_of_solvers():
     needs = [[solvers.SHAPES], [solvers.CONSTRAINTS], [solvers.SHAPES, solvers.CONSTRAINTS]]
-    needs += [[solvers.SCREENING], [solvers.DASK]]
+    needs += [[solvers.SCREENING], [solvers.DASK], [solvers.EFFECTS]]
 
     def cell(penalty, need):
         try:

@@ -26,7 +26,7 @@ def fitted_effects(fit: ModelFit, part: Array) -> FittedEffects:
     by_output = [effects.split(alpha) for alpha in sample.normal.solve(np.atleast_2d(part))]
     # A random move of the dropped columns and the effects, less all that the data can see of it.
     rng, coefs = np.random.default_rng(0), np.zeros(block.X.shape[1])
-    for column in np.setdiff1d(np.arange(coefs.size), fit.kept):
+    for column in np.setdiff1d(sample.candidates, fit.kept):
         values = dense(block.X[:, [column]])
         coefs[column] = rng.uniform(1, 2) / (np.ptp(values) or np.abs(values).max() or 1.0)
     if coefs.any():

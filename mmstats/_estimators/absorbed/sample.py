@@ -29,8 +29,13 @@ def _dropped(count: int, why: str) -> str:
     return f"{count:,} {'row was' if count == 1 else 'rows were'} dropped {why}."
 
 
-def trimmed(data: ModelData, loss: type[Loss], drop_singletons: bool) -> ModelData:
-    """The data without the rows that say nothing of the slopes, each kind counted in a note."""
+def trimmed(
+    data: ModelData, loss: type[Loss], drop_singletons: bool, by_columns: bool = True
+) -> ModelData:
+    """The data without the rows that say nothing of the slopes, each kind counted in a note.
+
+    Without ``by_columns``, the rows that only an infinite slope would fit perfectly stay.
+    """
     if data.shapes:
         raise FormulaError(
             f"Shape terms such as {data.shapes[0].label} do not combine with absorbed effects. "
@@ -43,7 +48,8 @@ def trimmed(data: ModelData, loss: type[Loss], drop_singletons: bool) -> ModelDa
                 f"The absorbed factor {term.factor!r} has a level for every row, so its effects "
                 "would fit every row exactly. Absorb a coarser factor."
             )
-    block, effects = loss.prepare(Block(data.X, data.y, extra=data.rows)), effects_of(data)
+    X = data.X if by_columns else np.empty((len(data.y), 0))
+    block, effects = loss.prepare(Block(X, data.y, extra=data.rows)), effects_of(data)
     causes, rows = np.zeros(len(block), np.int8), np.arange(len(block))
     checks = [1] * drop_singletons + [2] * loss.likelihood
     due = list(checks)
@@ -66,6 +72,17 @@ def trimmed(data: ModelData, loss: type[Loss], drop_singletons: bool) -> ModelDa
     totals = np.bincount(causes, minlength=3)[1:].tolist()
     note = " ".join(_dropped(n, why) for n, why in zip(totals, reasons, strict=True) if n)
     return data.without_rows(causes > 0, note)
+
+
+def columns_may_separate(data: ModelData, left: ModelData, loss: type[Loss]) -> bool:
+    """Whether `trimmed` left out zero counts besides those of the levels that have no other."""
+    if len(left.y) == len(data.y) or not loss.likelihood or loss.saturation is not None:
+        return False
+    zero, plain = data.y == 0, np.zeros(len(data.y), dtype=bool)
+    for term in effects_of(data).terms:
+        if term.intercept:
+            plain |= term.spread(term.totals(data.y) == 0)
+    return bool(np.count_nonzero(zero & ~plain) > np.count_nonzero(left.y == 0))
 
 
 class AbsorbedSample(Sample):
@@ -115,9 +132,11 @@ class AbsorbedSample(Sample):
         return None  # New rows are checked together with their levels.
 
     def residual_scale(self, fitted: bool) -> float:
-        design, resid = self.conditioned.design, self.within_response
-        block = design.rows.whole()
-        resid = resid - block.X @ (block.weigh(resid) @ block.X @ design.inverse / self.nobs)
-        spare = max(self.nobs - self.effects.rank - design.n_columns, 1)
+        resid, spare = self.within_response, self.nobs - self.effects.rank
+        block = self.design.rows.whole()
+        if spare >= 2 * self.candidates.size:
+            design = self.conditioned.design
+            X, spare = design.rows.whole().X, spare - design.n_columns
+            resid = resid - X @ (block.weigh(resid) @ X @ design.inverse / self.nobs)
         scale = robust_scale(resid, block.weights) or float(resid.std()) or 1.0
-        return float(scale * np.sqrt(self.nobs / spare))
+        return float(scale * np.sqrt(self.nobs / max(spare, 1)))

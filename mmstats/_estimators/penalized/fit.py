@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mmstats._estimators.base import Estimator, ModelFit
-from mmstats._estimators.cross_validation import Folds
+from mmstats._estimators.cross_validation import read_folds
 from mmstats._estimators.penalized.debias import MOST_COEFFICIENTS, debiased
 from mmstats._estimators.penalized.path import follow_path
 from mmstats._estimators.penalized.problem import PenalizedProblem
@@ -46,7 +46,7 @@ class PenalizedFit(ModelFit):
     @classmethod
     def of(
         cls, estimator: Estimator, problem: PenalizedProblem, solution: Solution, **own: Any
-    ) -> PenalizedFit:
+    ) -> Self:
         sample, objective = problem.sample, Objective(problem.sample.design, problem.loss)
         given: dict[str, Any] = {"estimator": estimator, "sample": sample, "problem": problem} | own
         return cls(objective, solution, problem.coordinates, estimator.resolve, **given)
@@ -69,7 +69,7 @@ class PenalizedFit(ModelFit):
     @property
     def df(self) -> float:
         names = len(self.coordinates.names) - self.coordinates.n_logged
-        return self.size + names - self.objective.n_coefs
+        return self.size + names - self.kept.size * self.objective.loss.n_outputs
 
     def record(self, errors: CovarianceOptions, **heading: Any) -> Record:
         record = super().record(errors, **heading)
@@ -82,7 +82,7 @@ class PenalizedFit(ModelFit):
 
     def path(self) -> tuple[Path, Callable[[], Path]]:
         """The fits over the usual range of levels, and a function for them with their scores."""
-        folds = Folds(min(10, self.sample.design.n_rows))
+        folds = read_folds(self.sample, None, CovarianceOptions("HC1", False), 10)
         return follow_path(replace(self.problem), 100, "cv", folds)[::2]
 
     def replicates(self, plan: Plan) -> Replicates:
@@ -138,13 +138,18 @@ class PenalizedFit(ModelFit):
             draws=None,
         )
 
-    def _unpenalized(self, options: CovarianceOptions) -> tuple[Array, Array, tuple[str, ...]]:
-        (design, basis, centre), loss = self.sample.conditioned, self.objective.loss
+    def _without_penalty(self) -> ModelFit:
+        design, loss = self.sample.conditioned.design, self.objective.loss
         estimator = self.estimator if loss.convex else self.estimator.robustly(0)
         solution = estimator.resolve(Objective(design, loss), None)
-        fit = estimator.diagnose(estimator.fit_at(self.sample, loss, solution))
+        return estimator.diagnose(estimator.fit_at(self.sample, loss, solution))
+
+    def _unpenalized(self, options: CovarianceOptions) -> tuple[Array, Array, tuple[str, ...]]:
+        (_, basis, centre), loss = self.sample.conditioned, self.objective.loss
+        fit = self._without_penalty()
         found = fit.covariance(options)
-        to_columns = np.full((self.kept.size, basis.kept.size), np.nan)
+        to_columns = np.zeros((self.sample.design.n_columns, basis.kept.size))
+        to_columns[self.kept] = np.nan
         to_columns[basis.kept] = basis.to_columns
         to_user = block_diagonal([*[to_columns] * loss.n_outputs, np.eye(loss.n_aux)])
         theta = to_user @ fit.theta

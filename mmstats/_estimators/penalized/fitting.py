@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from mmstats._estimators.absorbed.penalized import AbsorbedPenalizedFit, explained_note
+from mmstats._estimators.absorbed.sample import AbsorbedSample
 from mmstats._estimators.base import Estimator
 from mmstats._estimators.constrained import read_constraints, within
 from mmstats._estimators.cross_validation import Folds
@@ -30,6 +32,7 @@ from mmstats._linalg.matrix import dense
 from mmstats._losses.base import Loss
 from mmstats._messages import choose, listed, whole_number
 from mmstats._record.schema import Path, Record, Selection
+from mmstats._solvers.penalized.absorbed import WithinRoute
 from mmstats._solvers.penalized.path import Recipe
 from mmstats._solvers.penalized.routes import SpectralRoute
 from mmstats._solvers.shaped.curve import Curve
@@ -50,8 +53,18 @@ def _coordinates(estimator: Estimator, sample: Sample, loss: Loss) -> Coordinate
     """The map from a theta in the user's columns. It is sparse, as the columns may be many."""
     from scipy import sparse
 
-    identity = sparse.eye_array(sample.candidates.size, format="csr")
-    return estimator.coordinates(loss, sample, sample.candidates, identity)
+    identity = sparse.eye_array(len(sample.data.columns), format="csr")
+    return estimator.coordinates(loss, sample, sample.candidates, identity[sample.candidates])
+
+
+def _loss(estimator: Estimator, sample: Sample, width: float | None) -> Loss:
+    """Beside absorbed effects a robust loss holds its scale, which `_posed` then sets."""
+    held = estimator.at_scale(width or 1.0) if sample.data.absorbed else None
+    return held or estimator.loss(sample, width)
+
+
+def _fit_type(sample: Sample) -> type[PenalizedFit]:
+    return AbsorbedPenalizedFit if sample.data.absorbed else PenalizedFit
 
 
 def _posed(
@@ -60,7 +73,7 @@ def _posed(
     screen, given = options.get("screen"), options.get("constraints")
     screen = None if screen is None else choose("screen", screen, ("sis", "isis"))
     layout = read_layout(sample.data, penalty, options)
-    loss = estimator.loss(sample, estimator.given_width)
+    loss = _loss(estimator, sample, estimator.given_width)
     recipe = Recipe(loss.symmetric(), penalty, layout, estimator.controls, screen)
     asked = recipe.controls.method, screen is not None, given is not None
     method = penalized_method(sample, recipe.loss, penalty, *asked)
@@ -71,11 +84,18 @@ def _posed(
     seed = None if folds.seed is None else whole_number("seed", folds.seed, 0)
     constraints = None if given is None else read_constraints(given, coordinates.names)
     problem = PenalizedProblem(sample, loss, coordinates, recipe, seed, centre, constraints)
-    if problem.terms:
+    notes: tuple[str, ...] = ()
+    if isinstance(sample, AbsorbedSample):
+        notes = explained_note(sample)
+        if estimator.beside("absorbed effects").at_scale(1.0) and estimator.given_width is None:
+            problem = problem.changed(estimator.at_scale(problem.absorbed_start[2]))
+            notes += ("The scale comes from differences within units, and is held.",)
+    elif problem.terms:
         problem = _beside_curves(estimator, problem)
     elif loss.width is not None and estimator.given_width is None:
         problem = _with_sparse_width(problem)
-    return _with_pilot(problem, folds) if isinstance(penalty, Adaptive) else (problem, ())
+    problem, pilot = _with_pilot(problem, folds) if isinstance(penalty, Adaptive) else (problem, ())
+    return problem, notes + pilot
 
 
 def _beside_curves(estimator: Estimator, problem: PenalizedProblem) -> PenalizedProblem:
@@ -118,7 +138,10 @@ def _with_pilot(
     """Settle an adaptive penalty's pilot: the unpenalized fit where it is well determined."""
     lasso = problem.changed(penalty=Lasso(), controls=Controls())
     prepared = lasso.tracer.route.problem
-    if prepared.objective.design.total_weight >= 2 * prepared.n_columns:
+    if (
+        prepared.objective.design.total_weight - lasso.tracer.route.n_effects
+        >= 2 * prepared.n_columns
+    ):
         gram = prepared.objective.design.gram / np.outer(prepared.spread, prepared.spread)
         varying = gram.diagonal() > 0
         if np.linalg.eigvalsh(gram[np.ix_(varying, varying)]).min(initial=1.0) > 1e-10:
@@ -212,7 +235,7 @@ def fit_penalized(
         term.fitted(sample.data.shapes[term.position], table, df, term.shape.alpha)
         for term, (table, df) in zip(problem.terms, tracer.curves(solution), strict=True)
     )
-    fit = PenalizedFit.of(
+    fit = _fit_type(sample).of(
         replace(estimator, controls=recipe.controls),
         replace(problem),  # without its tracer, which holds a copy of the columns
         replace(solution, theta=problem.reported(theta)),
@@ -222,6 +245,9 @@ def fit_penalized(
         curves=curves,
         notes=notes + stopped,
     )
+    if isinstance(fit, AbsorbedPenalizedFit):
+        eta = cast(WithinRoute, route).predictor(solution.theta)
+        fit = fit.with_predictor(eta + problem.centre)
     if problem.constraints is not None:
         fit = within(fit, problem.constraints, 1e-2 * np.abs(fit.theta))
     # The estimators' own diagnoses are of unpenalized fits; only the certificate's applies.
@@ -231,7 +257,7 @@ def fit_penalized(
 def restore_penalized(
     estimator: Estimator, sample: Sample, penalty: Penalty, record: Record, solution: Solution
 ) -> PenalizedFit:
-    saved, loss = record.selection, estimator.loss(sample, record.width)
+    saved, loss = record.selection, _loss(estimator, sample, record.width)
     assert saved is not None
     recipe = Recipe(
         loss.symmetric(), penalty, saved.layout, record.controls, saved.screen, saved.pilot_alpha
@@ -239,6 +265,11 @@ def restore_penalized(
     given = _coordinates(estimator, sample, loss), recipe, saved.seed, saved.centre
     problem = PenalizedProblem(sample, loss, *given, record.constraints)
     own = {name: getattr(record, name) for name in ("selection", "mean_loss", "curves")}
-    return PenalizedFit.of(
+    fit = _fit_type(sample).of(
         estimator, problem, solution, size=record.df, constraints=record.constraints, **own
     )
+    if not isinstance(fit, AbsorbedPenalizedFit):
+        return fit
+    assert record.effects is not None
+    alpha = np.concatenate([table.mean(axis=0).ravel() for table in record.effects.tables])
+    return fit.with_effects(fit.sample.effects.times(alpha))

@@ -8,8 +8,10 @@ from functools import partial
 
 import numpy as np
 
+from mmstats._estimators.absorbed.sample import AbsorbedSample
 from mmstats._estimators.cross_validation import Folds, HeldOut, balanced, cross_validate
 from mmstats._estimators.penalized.problem import PenalizedProblem, reweighted
+from mmstats._linalg.effects import Effects
 from mmstats._linalg.rows import Block, Rows
 from mmstats._messages import warn
 from mmstats._progress import progress_bar
@@ -98,7 +100,10 @@ def _scored(path: Path, problem: PenalizedProblem, trace: Trace, folds: Folds) -
     scores, notes = information(problem.tracer, trace), path.notes
     if not path.select.startswith("cv"):
         return replace(path, scores=scores)
-    score = partial(_score_fold, *_assigned(problem, folds), problem.tracer.recipe, trace.depth)
+    rows, fold_of = _assigned(problem, folds)
+    if isinstance(problem.sample, AbsorbedSample):
+        _check_room(problem.sample.effects, fold_of(rows.whole()))
+    score = partial(_score_fold, rows, fold_of, problem.tracer.recipe, trace.depth)
     losses, weights, unconverged = cross_validate(score, trace.levels, folds)
     if problem.loss.degenerate_share is not None:
         losses, weights = _held_at_last_fit(losses, weights)
@@ -114,6 +119,16 @@ def _scored(path: Path, problem: PenalizedProblem, trace: Trace, folds: Folds) -
         )
         notes += (warn(message, DegenerateFitWarning),)
     return replace(path, scores={"cv": mean, "cv_se": error} | scores, notes=notes)
+
+
+def _check_room(effects: Effects, folds: Array) -> None:
+    held_out = (np.flatnonzero(folds == fold) for fold in np.unique(folds))
+    if all(effects.take(rows).rank >= rows.size for rows in held_out):
+        raise DataError(
+            "The absorbed effects fit every held-out row exactly, so these folds cannot choose "
+            "alpha. Use fewer folds, each with whole levels of the factor that has the most, or "
+            'select="bic".'
+        )
 
 
 def _fold_of(table: Array | None, block: Block) -> Array:
@@ -189,4 +204,4 @@ def information(tracer: Tracer, trace: Trace) -> dict[str, Array]:
     sizes = np.array([route.size(solution.theta, level) for solution, level in pairs])
     most = tracer.recipe.layout.penalized.size * max(objective.loss.n_outputs - 1, 1)
     values, nobs = tracer.mean_losses(trace.solutions), objective.design.total_weight
-    return {"df": sizes, **criteria(objective.loss, values, sizes, nobs, most)}
+    return {"df": sizes, **criteria(objective.loss, values, sizes, nobs, most, route.n_effects)}

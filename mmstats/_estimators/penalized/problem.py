@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from mmstats._estimators.absorbed.sample import AbsorbedSample
+from mmstats._estimators.absorbed.sparse_start import sparse_start
 from mmstats._estimators.sample import Sample
 from mmstats._estimators.shaped.terms import CurveTerms, read_curves
 from mmstats._inference.fit import Coordinates
 from mmstats._linalg.rows import Block, MemoryRows, Rows
 from mmstats._losses.base import Loss
 from mmstats._record.schema import Constraints
+from mmstats._solvers.penalized.absorbed import Absorbing
 from mmstats._solvers.penalized.columns import prepare
 from mmstats._solvers.penalized.path import Recipe, Tracer
 from mmstats._solvers.penalized.robust_start import RobustStart, robust_start
@@ -56,8 +59,8 @@ class PenalizedProblem:
         other = replace(
             self, loss=loss, recipe=replace(self.recipe, loss=loss.symmetric(), **recipe)
         )
-        if "robust" in vars(self):
-            vars(other)["robust"] = self.robust
+        for name in vars(self).keys() & {"robust", "absorbed_start"}:
+            vars(other)[name] = vars(self)[name]
         return other
 
     @cached_property
@@ -77,9 +80,20 @@ class PenalizedProblem:
         return robust_start(problem, self.seed)
 
     @cached_property
+    def absorbed_start(self) -> tuple[Array, Array, float]:
+        """A robust loss's slopes, predictor and scale beside absorbed effects."""
+        sample = cast(AbsorbedSample, self.sample)
+        return sparse_start(sample, self.recipe.layout.penalized, self.seed)
+
+    @cached_property
     def rows(self) -> Rows:
-        """With each curve's variable; and the flags of the clean rows, if a search needs them."""
+        """With the variables of curves or effects, and what a robust start says of each row."""
         rows, loss = self._centred, self.loss
+        if isinstance(self.sample, AbsorbedSample):
+            rows = Absorbing.carried(rows, self.sample.effects)
+            if loss.convex:
+                return rows
+            return rows.with_extra("start", self.absorbed_start[1] - self.centre)
         for at, term in enumerate(self.terms):
             rows = rows.with_extra(f"curve{at}", term.shape.x)
             if term.shape.groups is not None:
@@ -91,8 +105,11 @@ class PenalizedProblem:
 
     @cached_property
     def full_recipe(self) -> Recipe:
-        """With the shapes and the constraints."""
+        """With the shapes, the effects and the constraints."""
         recipe = replace(self.recipe, shapes=tuple(term.shape for term in self.terms))
+        if terms := self.sample.data.absorbed:
+            start = None if self.loss.convex else self.absorbed_start[0]
+            recipe = replace(recipe, absorbing=Absorbing(tuple(t.intercept for t in terms), start))
         if self.constraints is not None:
             # `reported` is affine, so the constraints on its values are linear in its argument.
             size = recipe.loss.n_outputs * self.rows.n_columns + recipe.loss.n_aux

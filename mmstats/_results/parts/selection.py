@@ -145,7 +145,8 @@ class Penalized(Selected):
         if self._record.draws is None:
             raise AttributeError("There is no selection_frequency until bootstrap() is called.")
         draws = self._record.draws.params[~np.isnan(self._record.draws.params[:, 0])]
-        chosen = draws[:, self._result._layout[:, self._own.layout.penalized]] != 0
+        penalized = self._own.layout.penalized[self._record.kept]
+        chosen = draws[:, self._result._layout[:, penalized]] != 0
         shares = chosen.any(axis=1).sum(axis=0) / max(len(draws), 1)
         return pd.Series(shares, self.penalty_weights.index, name="selection_frequency")
 

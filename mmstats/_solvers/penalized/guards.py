@@ -66,14 +66,15 @@ def separates(problem: Problem, theta: Array, free: Array) -> bool:
     return max(part.rows.map(longest)) > 0.3
 
 
-def interpolates(problem: Problem, theta: Array, share: float) -> bool:
+def interpolates(problem: Problem, theta: Array, share: float, n_effects: int = 0) -> bool:
     """Whether a sparse quantile or rank fit passes through this share of the rows.
 
     Weaker penalties than this are seldom of use, and are by far the slowest to solve.
     """
-    if not (problem.loss.cornered and problem.rows.in_memory):
+    held_scale = n_effects and not problem.loss.convex  # It has no τ to run away instead.
+    if not ((problem.loss.cornered or held_scale) and problem.rows.in_memory):
         return False
     block = problem.rows.whole()
-    rows = np.count_nonzero(block.extra.get("status", np.ones(len(block))))
+    rows = np.count_nonzero(block.extra.get("status", np.ones(len(block)))) - n_effects
     active = np.count_nonzero(theta[np.flatnonzero(problem.is_penalized)])
     return bool(max(share * rows, _FEW_COLUMNS) <= active < problem.penalized.sum())

@@ -12,6 +12,7 @@ from mmstats._linalg.rows import Rows
 from mmstats._losses.base import Loss
 from mmstats._progress import Progress
 from mmstats._solvers.objective import Objective, Predictor
+from mmstats._solvers.penalized.absorbed import AbsorbedRoute, Absorbing, WithinRoute
 from mmstats._solvers.penalized.columns import Layout, prepare
 from mmstats._solvers.penalized.combined import ConstrainedRoute, ShapedRoute, beside
 from mmstats._solvers.penalized.guards import interpolates
@@ -47,6 +48,7 @@ class Recipe:
     pilot_alpha: float = 0.0
     constraints: Polyhedron | None = None
     shapes: tuple[Shape, ...] = ()
+    absorbing: Absorbing | None = None
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Tracer:
             layout, tied = layout.take(kept), tied[kept]
         if isinstance(recipe.penalty, Adaptive):
             plain = Recipe(loss, Lasso(), layout, Controls(), None, 0.0, allowed, recipe.shapes)
-            pilot = Tracer(rows, plain)
+            pilot = Tracer(rows, replace(plain, absorbing=recipe.absorbing))
             scaled = pilot.route.scaled(
                 pilot.single(recipe.pilot_alpha, TOLERANCE).solutions[-1].theta
             )
@@ -91,12 +93,19 @@ class Tracer:
                 weights = np.where(layout.penalized, sizes**-recipe.penalty.gamma, 0.0)
             layout = replace(layout, weights=weights)
         self.layout = layout
-        posed = *prepare(rows, loss, layout, tied), recipe.penalty, recipe.controls
+        self._posed = rows, tied, allowed
+        self.route = self._route(recipe.controls)
+
+    def _route(self, controls: Controls) -> Route:
+        (rows, tied, allowed), recipe = self._posed, self.recipe
+        posed = *prepare(rows, recipe.loss, self.layout, tied), recipe.penalty, controls
         if recipe.shapes:
             assert allowed is None
-            self.route = ShapedRoute(*posed, recipe.shapes)
-        else:
-            self.route = route(*posed) if allowed is None else ConstrainedRoute(*posed, allowed)
+            return ShapedRoute(*posed, recipe.shapes)
+        if recipe.absorbing:
+            kind = WithinRoute if recipe.loss.quadratic else AbsorbedRoute
+            return kind(*posed, recipe.absorbing)
+        return route(*posed) if allowed is None else ConstrainedRoute(*posed, allowed)
 
     def widened(self, values: Array, fill: float = 0.0) -> Array:
         """Values for the screened columns, placed among all of the user's."""
@@ -117,10 +126,14 @@ class Tracer:
     def mean_losses(self, solutions: Sequence[Solution], rows: Rows | None = None) -> Array:
         """Each solution's mean loss, without penalties. Other ``rows`` have the user's columns."""
         objective = self.route.problem.objective
+        if rows is None and isinstance(self.route, AbsorbedRoute):
+            return np.array([self.route.mean_loss(each.theta) for each in solutions])
         if rows is None:
             thetas = np.array([each.theta[: objective.size] for each in solutions])
         else:
             thetas = np.array([self.original(each.theta) for each in solutions])
+            if self.recipe.absorbing:
+                return self.recipe.absorbing.mean_losses(objective.loss, rows.whole(), thetas)
             objective = Objective(Design(rows), objective.loss)
         rows = objective.design.rows
         cells = rows.n_rows * objective.loss.n_outputs if rows.in_memory else 1
@@ -134,12 +147,15 @@ class Tracer:
 
     def highest(self) -> float:
         """The smallest alpha that zeroes all it can, from a non-convex loss's robust start too."""
-        route = self.route
+        route, controls = self.route, self.recipe.controls
+        if not route.top_is_known and controls.method != "auto":
+            # Where a rough fit ends depends on its solver, and the levels must not.
+            route = self._route(replace(controls, method="auto", acceleration=None))
         top = route.highest() * (1 + 1e-9) or 1.0
         if route.top_is_known:
             return top
         convex = route.problem.loss.convex
-        start, tol = (route.first, TOLERANCE) if convex else (route.setting.anchor, _ROUGH)
+        start, tol = (route.first, TOLERANCE) if convex else (route.anchor, _ROUGH)
 
         def zeroes(level: float) -> bool:
             return route.is_first(route.solver.solve(level, start, tol).theta)
@@ -162,7 +178,7 @@ class Tracer:
         last = solutions[-1].theta if done else route.first
         if not route.problem.loss.convex and route.warm:
             # A heavily shrunk fit may have left the basin of the majority, so it is not continued.
-            anchor, objective = route.setting.anchor, route.problem.objective
+            anchor, objective = route.anchor, route.problem.objective
             return last if objective.value(last) <= objective.value(anchor) else anchor
         if done < 2 or not route.linear:
             return last
@@ -191,7 +207,7 @@ class Tracer:
             solutions.append(solution)
             if progress is not None:
                 progress.advance()
-            if interpolates(route.problem, solution.theta, depth):
+            if interpolates(route.problem, solution.theta, depth, route.n_effects):
                 break
         return Trace(levels[: len(solutions)], tuple(solutions), depth=depth)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -42,6 +42,8 @@ class Route:
     warm = True
     linear = False
     fuses = False
+    # The free coefficients of any absorbed effects.
+    n_effects = 0
 
     @property
     def problem(self) -> Problem:
@@ -51,6 +53,11 @@ class Route:
     def first(self) -> Array:
         """The solution at the strongest level."""
         return self.setting.null.theta
+
+    @property
+    def anchor(self) -> Array:
+        """The theta whose basin a non-convex loss is followed in."""
+        return self.setting.anchor
 
     @property
     def null_gradient(self) -> Array:
@@ -68,7 +75,7 @@ class Route:
     def grid(self, top: float, count: int) -> Array:
         # A check loss bounds the top, so that its useful alphas span less, and the rest are slow.
         rows_needed = 10 if self.problem.loss.cornered and self.problem.loss.separable else 1
-        wide = self.problem.rows.n_rows < rows_needed * self.scaling.penalized.size
+        wide = self.problem.rows.n_rows - self.n_effects < rows_needed * self.scaling.penalized.size
         depth = np.linspace(0, 1, count)
         if self.problem.loss.degenerate_share:
             # The loss's curvature grows as τ³ when columns enter, so most enter just under the top.
@@ -124,7 +131,6 @@ class SeparableRoute(Route):
             problem, scaling = change_basis(problem, scaling, basis, len(D))
         assert isinstance(penalty, Separable)
         self.penalty, self.controls = penalty, controls
-        self._selects = bool(penalty.slope(_ZERO, 1.0)[0] > 0)
         wide = problem.rows.n_rows < problem.penalized.sum()
         if self.rotates and not self._selects and _is_dense(problem) and wide:
             # A ridge fit lies in the span of the rows, and is blind to rotation.
@@ -133,6 +139,10 @@ class SeparableRoute(Route):
         self.scaling = scaling
         self.solver = self.solver_for(penalty)
         self.linear = problem.loss.smooth and problem.loss.convex
+
+    @cached_property
+    def _selects(self) -> bool:
+        return bool(self.penalty.slope(_ZERO, 1.0)[0] > 0)
 
     def solver_for(self, penalty: Separable) -> Solver:
         return separable_solver(self.problem, penalty, self.controls, self.setting.smoothed)
@@ -155,7 +165,7 @@ class SeparableRoute(Route):
     def grid(self, top: float, count: int) -> Array:
         if self._selects:
             return super().grid(top, count)
-        wide = self.problem.rows.n_rows < self.scaling.penalized.size
+        wide = self.problem.rows.n_rows - self.n_effects < self.scaling.penalized.size
         spread = self.problem.spread[self.problem.penalized]
         return np.geomspace(
             top,
