@@ -67,6 +67,7 @@ nav:
       - Accelerated failure time: models/aft.md
   - Fitting:
       - Formulas and data: formulas.md
+      - Absorbed fixed effects: effects.md
       - Errors, bootstrap and tests: inference.md
       - Wild tests, nlcom and uniform bands: tests.md
       - Marginal effects: margins.md

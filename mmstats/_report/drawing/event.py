@@ -79,5 +79,5 @@ def event(result: Any, term: str, alpha: float, uniform: bool, ax: Axes | None) 
         ax.set_xticks(places, list(labels))
     response = canvas.plain(result._record.data.response_name)
     ax.set(xlabel=canvas.plain(variable), ylabel=f"Estimate, for {response}")
-    canvas.legend(ax, entries)
+    canvas.legend(ax, entries, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     return ax
