@@ -13,6 +13,7 @@ from benchmarks.harness import Case, Data, Peer
 
 # fixest may live in another R than the other peers.
 FIXEST_RSCRIPT = os.environ.get("MMSTATS_FIXEST_RSCRIPT", "Rscript")
+THREADS = os.environ.get("OMP_NUM_THREADS", os.cpu_count())
 YEARS = 10
 SLOPES = np.array([0.5, -0.3, 0.2, 0.0, 0.1])
 COLUMNS = [f"x{j}" for j in range(SLOPES.size)]
@@ -24,7 +25,7 @@ FIRMS = {
 }
 
 R_FRAME = f"""
-setFixest_nthreads({os.cpu_count()}); setFixest_notes(FALSE); storage.mode(codes) <- "integer"
+setFixest_nthreads({THREADS}); setFixest_notes(FALSE); storage.mode(codes) <- "integer"
 frame <- data.frame(y, X, codes)
 names(frame) <- c("y", paste0("x", 1:ncol(X) - 1), c("unit", "year", "firm")[1:ncol(codes)])
 """
@@ -94,7 +95,7 @@ def fixest(call: str, third: str | None, goal: float, more: str = "") -> Peer:
     factors = " + ".join(FACTORS[: 2 if third is None else 3])
     fit = f"{call}(y ~ {' + '.join(COLUMNS)} | {factors}, frame, cluster = ~unit{more})"
     run = f"as.matrix(coeftable({fit}))[, 1:2]"
-    return Peer("R fixest", run, "fixest", R_FRAME, goal=goal, limit=60, rscript=FIXEST_RSCRIPT)
+    return Peer("R fixest", run, "fixest", R_FRAME, goal=goal, limit=20, rscript=FIXEST_RSCRIPT)
 
 
 def pyfixest(call: str, goal: float, demeaner: str | None = None, **options: str) -> Peer:
@@ -108,7 +109,7 @@ def pyfixest(call: str, goal: float, demeaner: str | None = None, **options: str
         return np.column_stack([fit.coef(), fit.se()])
 
     name = "pyfixest" if demeaner is None else f"pyfixest, {demeaner}"
-    return Peer(name, run, "pyfixest", goal=goal, compiles=True, limit=60)
+    return Peer(name, run, "pyfixest", goal=goal, compiles=True, limit=20)
 
 
 def at_two_sizes(n: int, response: str) -> Data:
@@ -129,7 +130,9 @@ def cases(quick: bool) -> Iterator[Case]:
 
     for third, goal in {None: 2, "random": 1, "seldom": 3, "ring": 3}.items():
         rivals = [fixest("feols", third, goal)]
-        rivals += [pyfixest("feols", goal, demeaner) for demeaner in (None, "LsmrDemeaner")]
+        # On weak links pyfixest's default takes over ten minutes, and cannot be interrupted.
+        demeaners = ["LsmrDemeaner"] + [None] * (third in (None, "random"))
+        rivals += [pyfixest("feols", goal, demeaner) for demeaner in demeaners]
         yield case("least squares", "normal", third, ols, rivals, slopes_size)
 
     rivals = [fixest("fepois", None, 2), pyfixest("fepois", 2)]
@@ -139,7 +142,7 @@ def cases(quick: bool) -> Iterator[Case]:
 
     rows = max(n // 10, 2000)
     run = "y - A %*% rq.fit.sfn(A, y, tau = 0.5)$coefficients"
-    sfn = Peer("R rq, sfn", f"as.matrix({run})", "quantreg", R_DUMMIES, goal=10, limit=60)
+    sfn = Peer("R rq, sfn", f"as.matrix({run})", "quantreg", R_DUMMIES, goal=10, limit=20)
     name = f"exact quantile, unit + year, {rows:,} rows"
     yield Case(name, partial(panel, rows), median, [sfn], check, 1e-8)
 
