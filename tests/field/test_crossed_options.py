@@ -106,7 +106,9 @@ def test_restrictions_in_brackets(data, text):
 def test_bootstrap_of_a_clustered_shape_keeps_clusters_whole(data, model, y):
     once, formula = data.head(100).assign(id=range(100)), f"{y} ~ increasing(x) + z"
     plain = model(formula, once).fit(cluster="id").bootstrap(25, seed=0)
-    copied = model(formula, pd.concat([once] * 6)).fit(cluster="id").bootstrap(25, seed=0)
+    # Exact copies of a quantile's rows would be a mass point.
+    copies = pd.concat([once.assign(y=once["y"] + 1e-3 * k) for k in range(6)])
+    copied = model(formula, copies).fit(cluster="id").bootstrap(25, seed=0)
     assert_allclose(copied.bse["z"], plain.bse["z"], rtol=0.25)
     assert f"cluster {'wild' if model is mm.ols else 'pairs'} bootstrap" in str(copied.summary())
 

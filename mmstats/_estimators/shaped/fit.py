@@ -119,9 +119,6 @@ class CurvedFit(ModelFit):
         """Whether flipping the signs of residuals gives new responses."""
         return not (self.problem.loss.likelihood or self.problem.loss.cornered)
 
-    def mask(self) -> None:
-        return None
-
     def feasible(self, plan: Plan) -> Plan:
         """Whole clusters are resampled where their responses cannot be drawn anew."""
         if plan.scheme.method != "wild" or plan.scheme.groups is None or self._symmetric:
