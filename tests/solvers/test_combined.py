@@ -15,7 +15,7 @@ from mmstats._solvers.polyhedron import Polyhedron
 from mmstats._solvers.shaped.curve import Shape
 from mmstats._solvers.smooth import TOLERANCE, Controls
 from mmstats.penalties import SCAD, AdaptiveLasso, ElasticNet, Fused, GroupLasso, Lasso, Ridge
-from tests.support.penalized import SCALE, convex_loss, sample
+from tests.support.penalized import convex_loss, sample
 
 NONE = np.zeros(0)
 SHAPES = {
@@ -37,8 +37,9 @@ CONSTRAINTS = {
 def tracer_of(data, penalty, constraints=None, curves=(), weights=None, method="auto", **changes):
     """``curves`` are pairs of a shape and its x; ``changes`` are to the layout or the recipe."""
     model = data.model()
-    own = data.own | ({"scale": SCALE} if "start_scale" in data.own else {})
-    loss, block = model._loss(**own), model._design.rows.whole()
+    estimator = model._estimator(data.own)
+    loss = estimator.loss(model._sample, estimator.given_width)
+    block = model._sample.design.rows.whole()
     loss = loss.symmetric() if isinstance(loss, MultinomialLoss) else loss
     extra = {f"curve{k}": x for k, (_, x) in enumerate(curves)}
     extra["clean"] = data.y < 15
