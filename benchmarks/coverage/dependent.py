@@ -95,7 +95,7 @@ def designs() -> Iterator[tuple[str, str, Callable[[np.random.Generator], Drawn]
     yield "ols", "space", spatial
 
 
-def coverage(model: str, name: str, draw: Any, samples: int) -> dict[str, float]:
+def coverage(model: str, name: str, draw: Any, samples: int, kinds: str) -> dict[str, float]:
     hits: dict[str, int] = {}
     for sample in range(samples):
         rng = np.random.default_rng([zlib.crc32(name.encode()), sample])
@@ -103,7 +103,7 @@ def coverage(model: str, name: str, draw: Any, samples: int) -> dict[str, float]
         X = np.column_stack([np.ones(x.size), x, rng.normal(size=x.size)])
         fit = MODELS[model](response(model, SLOPE * x, noise, rng), X).fit()
         for kind, keywords in choices.items():
-            if (model, kind) != ("median", "CR2"):
+            if re.search(kinds, kind) and (model, kind) != ("median", "CR2"):
                 # Plain clusters are read against t too, which is their better showing.
                 errors = fit.get_robustcov_results(use_t=True, **keywords)
                 low, high = errors.conf_int().to_numpy()[1]
@@ -130,11 +130,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-k", default="", help="only the rows whose name matches this pattern")
     parser.add_argument("--samples", type=int, default=4000)
+    parser.add_argument("--kinds", default="", help="only the covariances that match this pattern")
     given = parser.parse_args()
     warnings.simplefilter("ignore", mmstats.MMStatsWarning)
     for model, name, draw in designs():
         if re.search(given.k, f"{model}, {name}"):
-            rates = coverage(model, name, draw, given.samples).items()
+            rates = coverage(model, name, draw, given.samples, given.kinds).items()
             print(f"{model}, {name}:", *(f"{k} {100 * v:.1f}" for k, v in rates), flush=True)
     for count in (20, 30, 50, 100) if re.search(given.k, "false alarms") else ():
         rates = [f"{100 * false_alarms(count, equal, given.samples):.1f}" for equal in (1, 0)]

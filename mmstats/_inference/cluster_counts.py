@@ -14,7 +14,7 @@ from mmstats._messages import listed, warn
 from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
-_SAMPLE = 5000
+_SAMPLE, _MOST_PARAMS = 5000, 50
 # A normal regressor that is constant in clusters leaves a third of them in effect, by chance less.
 _FEW_IN_EFFECT, _LEAST_SHARE = (3.0, 8.0), 1 / 8
 
@@ -34,7 +34,7 @@ def cluster_notes(
     loss, design = fit.objective.loss, fit.objective.design
     if notes := few_clusters_note(*options.n_groups, remedy=remedy):
         return notes
-    if not (design.rows.in_memory and fit.theta.size and (at := judged()).size):
+    if not (design.rows.in_memory and fit.theta.size and 0 < (at := judged()).size <= _MOST_PARAMS):
         return ()
     rows = dense(fit.coordinates.matrix[at])[:, : design.n_columns]
     pulls, block = design.root @ (rows @ design.root).T, design.rows.whole()

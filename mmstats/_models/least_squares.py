@@ -34,7 +34,8 @@ class OLS(Model):
     ) -> LeastSquaresResults:
         """Minimize the mean of r²/2.
 
-        ``cov_type`` is "nonrobust" (the default), "HC0" to "HC3", "cluster" or "HAC".
+        ``cov_type`` is "nonrobust" (the default), "HC0" to "HC3", "cluster", "CR2", "CR3",
+        "HAC", "hac-panel", "hac-groupsum" or "conley".
         """
         return self._fit(locals())
 

@@ -169,6 +169,11 @@ class Results(Fitted, MakeTablesPlugin):
     def _lr_plan(self, method: str, reps: int, groups: Any, seed: Any, n_jobs: int) -> Plan | None:
         if choose("method", method, ("asymptotic", "bootstrap")) == "asymptotic":
             return None
+        if self._record.errors.kind in ("conley", "hac-groupsum") and groups is None:
+            raise ValueError(
+                "The bootstrap does not follow dependence between neighbours. Leave out method, or "
+                "pass groups= regions or spans of time that are nearly independent."
+            )
         scheme = "block" if self._record.errors.kind == "HAC" and groups is None else "multiplier"
         return read_plan(self, reps, scheme, groups, seed, n_jobs, None, True)
 

@@ -11,7 +11,7 @@ import numpy as np
 from mmstats._estimators.absorbed.fitting import fit_absorbed
 from mmstats._estimators.absorbed.sample import AbsorbedSample, trimmed
 from mmstats._estimators.base import ModelFit
-from mmstats._inference.covariance import Covariance, CovarianceOptions
+from mmstats._inference.covariance import CLUSTERED, Covariance, CovarianceOptions
 from mmstats._inference.influence import Influence
 from mmstats._linalg.matrix import block_diagonal
 from mmstats._messages import listed, quietly
@@ -29,7 +29,9 @@ def corrected(fit: ModelFit, record: Record, times: Array) -> Record:
     """
     unit, early, late, periods = _halves(fit, times)
     options = record.errors
-    if options.kind != "cluster":
+    if options.kind in CLUSTERED:
+        options = replace(options, kind="cluster")
+    else:
         ways = {"groups": (unit.codes,), "n_groups": (len(unit.levels),)}
         options = CovarianceOptions("cluster", options.use_t, group_names=(unit.factor,), **ways)
     parts = [early, ~early] + ([] if np.array_equal(early, ~late) else [~late, late])
