@@ -51,6 +51,16 @@ class NullScores:
         """The moments of the sample itself, which is the draw that changes nothing."""
         return self.moments(np.ones((1, len(self.scores))))
 
+    @property
+    def varies(self) -> bool:
+        """Whether the sample's covariance is of full rank, and not just by rounding."""
+        covariance = self.observed[1][0]
+        errors = np.sqrt(np.diagonal(covariance))
+        sizes = np.linalg.norm(np.abs(self.pulls) @ np.abs(self.scores).T, axis=1)
+        if not np.all(errors > 1e-12 * sizes):
+            return False
+        return bool(np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0] > 1e-11)
+
 
 def wald(effects: Array, covariances: Array) -> Array:
     """Each draw's Wald statistic; infinite where its covariance is singular."""

@@ -9,6 +9,7 @@ would accept it. For least squares the two are the same.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -26,11 +27,9 @@ from mmstats._linalg.effects import Effects, Term
 from mmstats._linalg.matrix import block_diagonal, dense, gram, positive_inverse
 from mmstats._linalg.rows import Block, MemoryRows, Rows
 from mmstats._losses.base import Loss
-from mmstats._messages import warn
 from mmstats._solvers.absorbed import AbsorbedSolution
 from mmstats._solvers.polyhedron import Polyhedron
 from mmstats._typing import Array, Matrix
-from mmstats.errors import ConvergenceWarning
 
 # Each cluster's leak into the others is of the order of 1 / G, and costs G solves to find.
 _MOST_LEAKING_CLUSTERS = 1000
@@ -148,7 +147,10 @@ class Imposer:
 
     def at(self, gaps: Array) -> NullScores:
         if self.refits:
-            return self._refitted(gaps)
+            # A null may be too far off to be fitted, or leave all the curvature to a few rows.
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                if (found := self._refitted(gaps)) is not None and found.varies:
+                    return found
         free, shares = self._quadratic
         steps = np.linalg.solve(free.pulls @ self.matrix.T, gaps)
         leaks = free.leaks
@@ -207,7 +209,7 @@ class Imposer:
 
     # By a fit under the null.
 
-    def _refitted(self, gaps: Array) -> NullScores:
+    def _refitted(self, gaps: Array) -> NullScores | None:
         fit, objective = self.fit, self.fit.objective
         plane = Polyhedron(self.matrix, self.matrix @ fit.theta - gaps, np.ones(len(gaps), bool))
         null = cast(Null, substitution(objective, plane, fit.theta))
@@ -216,10 +218,7 @@ class Imposer:
         if narrow.size or fit.effects is not None:
             found = fit.solve(narrow, start)
         if not found.convergence.converged:
-            warn(
-                "The fit under the null did not converge, so the test is unreliable.",
-                ConvergenceWarning,
-            )
+            return None
         if fit.effects is not None:
             squares = self._absorbed(fit.effects, cast(AbsorbedSolution, found))
         else:

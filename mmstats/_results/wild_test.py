@@ -132,19 +132,6 @@ def _hypothesis(result: Estimates, given: Any, count: int) -> Restrictions:
     return read
 
 
-def _check_varies(null: NullScores) -> None:
-    variances = np.diagonal(null.observed[1][0])
-    spread = np.sqrt(np.outer(variances, variances))
-    sizes = np.square(np.abs(null.pulls) @ np.abs(null.scores).T).sum(axis=1)
-    if not np.all(variances > 1e-24 * sizes) or (
-        np.linalg.eigvalsh(null.observed[1][0] / spread)[0] < 1e-11
-    ):
-        raise _refuse(
-            "the clusters show no variation in what is tested, as when each has a coefficient "
-            "of its own."
-        )
-
-
 def _notes(null: NullScores, matrix: Array, total: Array) -> tuple[str, ...]:
     # A cluster's take of the scores that move one estimate alone is its share in that estimate.
     share = np.einsum("jgs,js->jg", null.takes, matrix) / np.diagonal(total)[:, None]
@@ -182,7 +169,11 @@ def wild_cluster_test(
     imposer = Imposer(fit, codes, count, read.matrix @ record.jacobian, hessian, minimizes)
     estimates, df = read.matrix @ record.estimates, len(read.matrix)
     null = imposer.at(estimates - read.values)
-    _check_varies(null)
+    if not null.varies:
+        raise _refuse(
+            "the clusters show no variation in what is tested, as when each has a coefficient "
+            "of its own."
+        )
     statistic = wald(*null.observed)[0] / df
     if record.errors.use_correction:
         statistic *= (count - 1) / count * spare / (fit.nobs - 1)

@@ -147,6 +147,11 @@ def test_too_few_patterns_give_an_unbounded_interval():
     assert limits.tolist() == [-np.inf, np.inf]
 
 
+def test_a_null_too_far_off_to_fit_is_rejected():
+    fit = mmstats.poisson("count ~ x", sample(10, 300)).fit(cluster="g")
+    assert fit.wild_cluster_test("x = 500", 199, seed=0).pvalue < 0.05
+
+
 def test_one_treated_cluster_is_noted():
     fit = mmstats.ols("y ~ x + d", sample(12).eval("d = 1 * (g == 5)")).fit(cluster="g")
     assert "One cluster holds" in repr(fit.wild_cluster_test("d", seed=0))
