@@ -99,7 +99,7 @@ def has_ties(fit: Fit) -> bool:
         return False
     levels = cast(Check, loss).residuals(block.y, *fit.objective.predictor(block, fit.theta))
     zeros = sum(np.count_nonzero(~_is_off(resid)) for _, resid in levels)
-    return zeros > 1.02 * (fit.n_effects() + fit.objective.size) + 2
+    return bool(zeros > 1.02 * (fit.n_effects() + fit.objective.size) + 2)
 
 
 def _is_off(resid: Array) -> Array:

@@ -41,7 +41,7 @@ class AFT(SurvivalModel):
 
     @classmethod
     @strict_keywords
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Any,

@@ -43,7 +43,7 @@ class Multinomial(DiscreteModel):
 
     @classmethod
     @strict_keywords
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         data: Any,

@@ -10,6 +10,7 @@ from mmstats._record.files import FORMAT
 from tests.support import saved
 
 WITH_ROWS = ["cluster", "quantiles", "strata", "rlm-fit", "logit-regularized", "quantreg-shape"]
+WITH_ROWS += ["absorbed", "absorbed-quantiles", "moments"]
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"format-{FORMAT}"

@@ -57,7 +57,7 @@ def trimmed(
         cause = due.pop(0)
         lost = (
             effects.singletons(block.counts) if cause == 1 else separated_rows(loss, block, effects)
-        )  # type: ignore[arg-type]
+        )
         if lost.any():
             causes[rows[lost]], kept = cause, np.flatnonzero(~lost)
             rows, due = rows[kept], [other for other in checks if other != cause]

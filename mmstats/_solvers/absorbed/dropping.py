@@ -46,7 +46,7 @@ def explained_columns(
     return explained
 
 
-def separated_rows(loss: Loss, block: Block, effects: Effects) -> Array:
+def separated_rows(loss: Loss | type[Loss], block: Block, effects: Effects) -> Array:
     """The rows whose predictor is infinite at the maximum of a binary or count likelihood.
 
     For a binary response these are the levels with one outcome alone, and the rows that one
