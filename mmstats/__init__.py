@@ -5,20 +5,6 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mmstats._models.aft import AFT, aft
-from mmstats._models.composite import CompositeQuantReg, composite_quantreg
-from mmstats._models.cox import Cox, phreg
-from mmstats._models.l2e import L2E, l2e
-from mmstats._models.least_squares import OLS, ols, wls
-from mmstats._models.logit import Logit, logit
-from mmstats._models.moments import MMQuantReg, mmqreg
-from mmstats._models.multinomial import Multinomial, mnlogit, multinomial
-from mmstats._models.negative_binomial import NegativeBinomial, negativebinomial
-from mmstats._models.poisson import Poisson, poisson
-from mmstats._models.probit import Probit, probit
-from mmstats._models.quantile import QuantReg, quantreg
-from mmstats._models.rlm import RLM, rlm
-from mmstats._report import table
 from mmstats.errors import (
     CollinearityWarning,
     ConvergenceWarning,
@@ -33,16 +19,42 @@ from mmstats.errors import (
 
 if TYPE_CHECKING:
     from mmstats import datasets, penalties
+    from mmstats._models.aft import AFT, aft
+    from mmstats._models.composite import CompositeQuantReg, composite_quantreg
+    from mmstats._models.cox import Cox, phreg
+    from mmstats._models.l2e import L2E, l2e
+    from mmstats._models.least_squares import OLS, ols, wls
     from mmstats._models.loading import load
+    from mmstats._models.logit import Logit, logit
+    from mmstats._models.moments import MMQuantReg, mmqreg
+    from mmstats._models.multinomial import Multinomial, mnlogit, multinomial
+    from mmstats._models.negative_binomial import NegativeBinomial, negativebinomial
+    from mmstats._models.poisson import Poisson, poisson
+    from mmstats._models.probit import Probit, probit
+    from mmstats._models.quantile import QuantReg, quantreg
+    from mmstats._models.rlm import RLM, rlm
+    from mmstats._report import table
 
 __version__ = "0.1.0"
 
-# Imported on first use, so that `import mmstats` stays quick: name -> (module, attribute).
-_LAZY = {
-    "datasets": ("datasets", None),
-    "penalties": ("penalties", None),
-    "sklearn": ("sklearn", None),
-    "load": ("_models.loading", "load"),
+# Imported on first use, so that a program pays for the models that it fits.
+_SUBMODULES = ("datasets", "penalties", "sklearn")
+_EXPORTS = {
+    "_models.aft": ("AFT", "aft"),
+    "_models.composite": ("CompositeQuantReg", "composite_quantreg"),
+    "_models.cox": ("Cox", "phreg"),
+    "_models.l2e": ("L2E", "l2e"),
+    "_models.least_squares": ("OLS", "ols", "wls"),
+    "_models.loading": ("load",),
+    "_models.logit": ("Logit", "logit"),
+    "_models.moments": ("MMQuantReg", "mmqreg"),
+    "_models.multinomial": ("Multinomial", "mnlogit", "multinomial"),
+    "_models.negative_binomial": ("NegativeBinomial", "negativebinomial"),
+    "_models.poisson": ("Poisson", "poisson"),
+    "_models.probit": ("Probit", "probit"),
+    "_models.quantile": ("QuantReg", "quantreg"),
+    "_models.rlm": ("RLM", "rlm"),
+    "_report": ("table",),
 }
 
 __all__ = [
@@ -91,11 +103,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _LAZY:
-        raise AttributeError(f"module 'mmstats' has no attribute {name!r}")
-    module, attribute = _LAZY[name]
-    found = import_module(f"mmstats.{module}")
-    return found if attribute is None else getattr(found, attribute)
+    if name in _SUBMODULES:
+        return import_module(f"mmstats.{name}")
+    for module, names in _EXPORTS.items():
+        if name in names:
+            globals()[name] = found = getattr(import_module(f"mmstats.{module}"), name)
+            return found
+    raise AttributeError(f"module 'mmstats' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Mapping
+from importlib import import_module
 from os import PathLike
+from pathlib import Path
 from typing import IO, Any
 
 from mmstats._messages import strict_keywords
@@ -35,6 +38,8 @@ def load(
     """
     if not isinstance(namespace, Mapping | None):
         raise TypeError(f"namespace must be a dict of names, not {type(namespace).__name__}.")
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        import_module(f"{__package__}.{module.name}")  # Each enters its model in MODELS.
     with files.read(path, namespace or {}) as record:
         model = MODELS[record.model]._on(record.data, record.arguments)
         fit = None if isinstance(record.data, DataWithoutRows) else model._restored(record)

@@ -32,8 +32,8 @@ def corrected(fit: ModelFit, record: Record, times: Array) -> Record:
     if options.kind in CLUSTERED:
         options = replace(options, kind="cluster")
     else:
-        ways = {"groups": (unit.codes,), "n_groups": (len(unit.levels),)}
-        options = CovarianceOptions("cluster", options.use_t, group_names=(unit.factor,), **ways)
+        ways = (unit.codes,), (unit.factor,), (len(unit.levels),)
+        options = CovarianceOptions("cluster", options.use_t, *ways)
     parts = [early, ~early] + ([] if np.array_equal(early, ~late) else [~late, late])
     fits, records = getattr(fit, "levels", (fit,)), record.levels or (record,)
     shifts, pulls = zip(*(_extrapolated(each, parts, options) for each in fits), strict=True)
