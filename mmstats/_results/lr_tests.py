@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -24,6 +24,17 @@ from mmstats._results.resampling import failure_note
 from mmstats._results.wald_tests import as_f, term_columns
 from mmstats._typing import Array
 from mmstats.errors import ConvergenceWarning
+
+_FEW_CLUSTERS = 50
+
+
+@dataclass(frozen=True, repr=False)
+class _FewClustersTest(HypothesisTest):
+    def __repr__(self) -> str:
+        return (
+            f"{super().__repr__()}\nWith {_FEW_CLUSTERS} clusters or fewer this test tends to "
+            'reject too often. Use cov_type="CR3" or wild_cluster_test().'
+        )
 
 
 def _refuse(reason: str) -> ValueError:
@@ -179,7 +190,10 @@ def _test(
         rises = rises[~np.isnan(rises)]
         pvalue = (1 + np.count_nonzero(rises >= rise * (1 - 1e-9))) / (1 + rises.size)
         distribution = f"{rises.size} bootstrap replicates"
-    return HypothesisTest(float(statistic), float(pvalue), df, name, label, distribution)
+    counts = full._record.errors.n_groups if full.cov_type == "cluster" else ()
+    few = plan is None and not full.use_t and len(counts) == 1 and counts[0] <= _FEW_CLUSTERS
+    kind = _FewClustersTest if few else HypothesisTest
+    return kind(float(statistic), float(pvalue), df, name, label, distribution)
 
 
 def _as_f(full: Fitted, contrasts: Array) -> tuple[float, float | None]:

@@ -164,6 +164,7 @@ def test_other_tests_follow_the_small_sample_covariances(kind):
     model, plain = mmstats.ols("y ~ x + z", frame), mmstats.ols("y ~ z", frame).fit()
     fit, usual = model.fit(cov_type=kind, cluster="g"), model.fit(cluster="g")
     assert fit.compare_lr_test(plain).pvalue == pytest.approx(fit.pvalues["x"])
+    assert ["too often" in repr(each.compare_lr_test(plain)) for each in (fit, usual)] == [0, 1]
     assert fit.nlcom(["x", "z"]).pvalues.tolist() == pytest.approx(fit.pvalues[1:].tolist())
     assert fit.wild_cluster_test("x", seed=0) == usual.wild_cluster_test("x", seed=0)
 
