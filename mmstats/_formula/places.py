@@ -16,7 +16,7 @@ def read_periods(data: ModelData, given: Any) -> Array:
     """Whole periods since the first. A period is the longest step that divides every gap."""
     codes = data.per_row(given, "time", "labels")
     column = pd.Series(data.table.per_row(given, "time"))
-    levels = pd.Index(column.iloc[np.unique(codes, return_index=True)[1]])
+    levels: Any = pd.Index(column.iloc[np.unique(codes, return_index=True)[1]])
     if isinstance(levels, pd.CategoricalIndex):
         named = levels.ordered and levels.categories.dtype.kind == "O"
         levels = pd.Index(levels.codes if named else levels.categories[levels.codes])

@@ -71,7 +71,7 @@ class Freedom:
         mean, _, used = self._each(rows)
         found = np.zeros(used.shape, bool)
         found[used] = mean < 0.6
-        return found.any(axis=1)
+        return np.asarray(found.any(axis=1))
 
     def joint(self, rows: Array) -> float:
         """Those of the Wishart law that has the total variance of the rows' covariance."""

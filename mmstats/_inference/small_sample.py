@@ -246,7 +246,7 @@ def _left_out(fit: Fit, options: CovarianceOptions) -> Array | None:
 def unseen_note(fits: Sequence[Fit], freedom: Freedom) -> tuple[str, ...]:
     """Name the coefficients that no correction can serve, as with one treated cluster."""
     to_params = dense(block_diagonal([fit.coordinates.matrix for fit in fits]))
-    unseen = freedom.unseen(to_params).reshape(len(fits), -1).any(axis=0)
+    unseen = np.asarray(freedom.unseen(to_params).reshape(len(fits), -1).any(axis=0))
     if not (
         names := [
             name
