@@ -59,7 +59,7 @@ def instance_members(instance, vocabulary):
             value = getattr(instance, name)
         except (AttributeError, ValueError):  # It says why it has no value here.
             value = None
-        if name.startswith("plot"):
+        if name.startswith("plot") and value:
             found[name] = accepted(value, vocabulary)
         else:
             found[name] = arguments(value) if inspect.isroutine(value) else []
