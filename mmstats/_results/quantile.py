@@ -122,7 +122,7 @@ class CompositeResults(CheckResults):
 
     @property
     def _n_more_constants(self) -> int:
-        return 0 if self._record.data.absorbed else len(self.q) - 1
+        return len(self.q) - 1
 
     @property
     def _layout(self) -> Array:

@@ -67,7 +67,8 @@ class AbsorbedFit(ModelFit):
 
     @property
     def df(self) -> float:
-        return super().df + self.n_effects()
+        shifts = self.objective.loss.n_aux * self.objective.loss.cornered
+        return super().df + self.n_effects() + shifts
 
     def absorbed_part(self) -> Array:
         sample, loss = self.sample, self.objective.loss

@@ -11,6 +11,7 @@ import numpy as np
 from mmstats._estimators.absorbed.fitting import fit_absorbed
 from mmstats._estimators.absorbed.sample import AbsorbedSample, trimmed
 from mmstats._estimators.base import ModelFit
+from mmstats._formula import AbsorbedTerm
 from mmstats._inference.covariance import CLUSTERED, Covariance, CovarianceOptions
 from mmstats._inference.influence import Influence
 from mmstats._linalg.matrix import block_diagonal
@@ -64,7 +65,7 @@ def corrected(fit: ModelFit, record: Record, times: Array) -> Record:
     return replace(whole, levels=levels)
 
 
-def _halves(fit: ModelFit, times: Array) -> tuple:
+def _halves(fit: ModelFit, times: Array) -> tuple[AbsorbedTerm, Array, Array, float]:
     """The units' term, the rows before and after each unit's middle period, and its periods."""
     times = np.unique(times, return_inverse=True)[1]
     for term in fit.sample.data.absorbed:
