@@ -61,7 +61,9 @@ def public_functions():
     for owner in [*owners, owners[-1].path]:
         for name in (name for name in dir(owner) if not name.startswith("_")):
             function = getattr(owner, name, None)
-            if inspect.isroutine(function) and str(getattr(function, "__module__", "")).startswith("mmstats"):
+            if inspect.isroutine(function) and str(getattr(function, "__module__", "")).startswith(
+                "mmstats"
+            ):
                 yield function
 
 

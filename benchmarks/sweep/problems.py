@@ -30,7 +30,9 @@ class Problem:
 
     @property
     def formula(self) -> str:
-        return f"{self.response} ~ {' + '.join(self.terms)}" + f" | {self.absorbed}" * bool(self.absorbed)
+        return f"{self.response} ~ {' + '.join(self.terms)}" + f" | {self.absorbed}" * bool(
+            self.absorbed
+        )
 
 
 def generator(*keys: object) -> np.random.Generator:

@@ -98,12 +98,12 @@ def has_ties(fit: Fit) -> bool:
     if loss.smooth:
         return False
     levels = cast(Check, loss).residuals(block.y, *fit.objective.predictor(block, fit.theta))
-    zeros = sum(np.count_nonzero(~_is_off(resid)) for _, resid in levels)
+    zeros = sum(np.count_nonzero(~_is_off(resid, block.y)) for _, resid in levels)
     return bool(zeros > 1.02 * (fit.n_effects() + fit.objective.size) + 2)
 
 
-def _is_off(resid: Array) -> Array:
-    return np.abs(resid) > 1e-6 * np.abs(resid).mean()
+def _is_off(resid: Array, y: Array) -> Array:
+    return np.abs(resid) > 1e-6 * np.abs(resid).mean() + 1e-12 * np.abs(y).mean()
 
 
 def _typical_curvature(fit: Fit, block: Block) -> float:
@@ -111,7 +111,7 @@ def _typical_curvature(fit: Fit, block: Block) -> float:
     loss, (eta, aux) = fit.objective.loss, fit.objective.predictor(block, fit.theta)
     if not loss.cornered:
         return 0.6 * float(block.total(loss.working_weights(block.y, eta, aux))) / fit.nobs
-    off = _is_off(resid := block.y - eta)
+    off = _is_off(resid := block.y - eta, block.y)
     if not off.any():
         return 0.0
     resid, weights = resid[off], block.weigh(1.0 * off)[off]

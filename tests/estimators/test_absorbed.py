@@ -64,8 +64,12 @@ def test_fits_equal_fixests(name):
     model = getattr(mmstats, theirs["model"])(theirs["formula"], data, **given)
     ours = model.fit()
     assert ours.convergence.converged
-    assert_allclose(ours.params[["x1", "x2"]], theirs["params"], atol=3e-7 if "probit" in name else 1e-8)
-    assert list(data.index.difference(ours.fittedvalues.index)) == np.ravel(theirs["dropped"]).tolist()
+    assert_allclose(
+        ours.params[["x1", "x2"]], theirs["params"], atol=3e-7 if "probit" in name else 1e-8
+    )
+    assert (
+        list(data.index.difference(ours.fittedvalues.index)) == np.ravel(theirs["dropped"]).tolist()
+    )
     if "rsquared_within" in theirs:
         assert_allclose(ours.rsquared_within, theirs["rsquared_within"], rtol=1e-8)
     if "alpha" in theirs:
@@ -134,11 +138,15 @@ def test_constraints_are_those_of_the_fit_with_dummies(name):
     ours, theirs = (make(name).fit_constrained(given) for make in (build, with_dummies))
     assert_allclose(ours.objective, theirs.objective, rtol=1e-8)
     assert ours.params["z"] == 0 and ours.bse["z"] > 0
-    assert_allclose(reopened(ours, True).bootstrap(5, seed=0).draws, ours.bootstrap(5, seed=0).draws, atol=1e-6)
+    assert_allclose(
+        reopened(ours, True).bootstrap(5, seed=0).draws, ours.bootstrap(5, seed=0).draws, atol=1e-6
+    )
 
 
 def test_margins_count_how_the_effects_follow_the_slopes():
-    ours, theirs = (make("logit").fit(cov_type="HC0").get_margeff() for make in (build, with_dummies))
+    ours, theirs = (
+        make("logit").fit(cov_type="HC0").get_margeff() for make in (build, with_dummies)
+    )
     names = ["x", "z"]
     assert_allclose(ours.margeff, theirs.summary_frame().loc[names].iloc[:, 0], rtol=1e-6)
     assert_allclose(ours.margeff_se, theirs.summary_frame().loc[names].iloc[:, 1], rtol=0.02)
@@ -160,7 +168,9 @@ def test_a_unit_drawn_twice_is_two_units():
     seed = np.random.SeedSequence(3).generate_state(1, np.uint64).tolist()[0]
     drawn = np.random.default_rng(seed).integers(30, size=(2, 30), dtype=np.int32)[0]
     copies = pd.concat(DATA[DATA["unit"] == each].assign(unit=k) for k, each in enumerate(drawn))
-    assert_allclose(result.draws.iloc[0], build("quantreg", data=copies).fit(q=0.37).params, atol=1e-5)
+    assert_allclose(
+        result.draws.iloc[0], build("quantreg", data=copies).fit(q=0.37).params, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -169,7 +179,10 @@ def test_results_predict_and_survive_saving(name):
     assert "Intercept" not in result.params and "Absorbed effects: unit" in text(result)
     clustered = name not in ("ols", *RESPONSES)
     assert ("cluster (unit)" in text(result)) == clustered
-    rows, scale = DATA.loc[result.fittedvalues.index[::7]], {"which": "linear"} if name in RESPONSES else {}
+    rows, scale = (
+        DATA.loc[result.fittedvalues.index[::7]],
+        {"which": "linear"} if name in RESPONSES else {},
+    )
     for each in (result, reopened(result, False), reopened(result, True)):
         assert_allclose(each.predict(rows, **scale), result.fittedvalues.loc[rows.index], atol=1e-8)
         assert text(each) == text(result) and each.effects["year"].iloc[0] == 0
@@ -231,6 +244,12 @@ def test_a_discrete_response_gets_no_stars(name):
         assert result.pvalues.isna().all() and result.bootstrap(5, seed=0).pvalues.isna().all()
 
 
+def test_an_exact_quantile_fit_gets_no_stars():
+    data = DATA.assign(y=DATA["x"] + 0.3 * DATA["unit"])
+    with pytest.warns(InferenceWarning, match="many residuals are zero"):
+        assert build("quantreg", data=data).fit().pvalues.isna().all()
+
+
 @pytest.mark.parametrize("name", ["l2e", "rlm"])
 def test_outliers_get_no_weight(name):
     wild = np.arange(len(DATA)) % 11 == 0
@@ -243,8 +262,12 @@ def test_outliers_get_no_weight(name):
 def test_the_jackknife_is_twice_the_fit_less_its_halves_and_removes_bias():
     data = panel(1500, 10)
     result = build("logit", data=data).fit()
-    assert "split_panel_jackknife" in text(result) and "jackknife" not in text(build("poisson").fit())
-    halves = [build("logit", data=data[(data["year"] < 5) == early]).fit() for early in (True, False)]
+    assert "split_panel_jackknife" in text(result) and "jackknife" not in text(
+        build("poisson").fit()
+    )
+    halves = [
+        build("logit", data=data[(data["year"] < 5) == early]).fit() for early in (True, False)
+    ]
     corrected = result.split_panel_jackknife("year")
     assert_allclose(corrected.params, 2 * result.params - (halves[0].params + halves[1].params) / 2)
     assert abs(corrected.params["x"] - 0.25) < abs(result.params["x"] - 0.25)
@@ -260,9 +283,14 @@ def test_an_event_plot_draws_each_level_with_the_reference_at_zero():
     result = build("ols", "C(since, Treatment(-1)) + x | unit + year", data).fit(cluster="unit")
     ax = result.plot_event("since")
     estimates, reference = ax.lines[1:]
-    assert list(estimates.get_xdata()) == [-3, -2, 0, 1, 2] and list(reference.get_xydata()[0]) == [-1, 0]
+    assert list(estimates.get_xdata()) == [-3, -2, 0, 1, 2] and list(reference.get_xydata()[0]) == [
+        -1,
+        0,
+    ]
     assert_allclose(estimates.get_ydata(), result.params.iloc[:5])
-    uniform, pointwise = (np.ptp(np.array(c.get_segments())[..., 1], axis=1) for c in ax.collections)
+    uniform, pointwise = (
+        np.ptp(np.array(c.get_segments())[..., 1], axis=1) for c in ax.collections
+    )
     assert np.all((uniform > 1.15 * pointwise) & (uniform < 1.4 * pointwise))
     with pytest.raises(ValueError, match="does not name one factor term"):
         result.plot_event("x")

@@ -156,7 +156,9 @@ def test_more_refusals(name):
         spec.build("C(id)", huge | {"id": np.arange(120_000)})
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if MODELS[name].response not in ("event", "choice")])
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if MODELS[name].response not in ("event", "choice")]
+)
 @pytest.mark.parametrize("dtype", ["str", "category"])
 def test_labels_are_no_numeric_response(name, dtype):
     df = sample().assign(**{MODELS[name].response: lambda df: df["g"].astype(dtype)})

@@ -103,7 +103,10 @@ def with_a_lone_level():
     return df
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in ("logit", "mnlogit")])
+OF_CLASSES = ["logit", "probit", "mnlogit"]
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in OF_CLASSES])
 def test_a_level_seen_in_one_row(name):
     result = MODELS[name].fit("x + z + g", with_a_lone_level())
     assert np.isfinite(result.params).all()
@@ -122,7 +125,7 @@ def test_a_sandwich_error_that_rests_on_one_row_is_named(name):
     assert "too small" not in text_of(MODELS[name].fit("x + z + g", sample(), **options))
 
 
-@pytest.mark.parametrize("name", ["logit", "mnlogit"])
+@pytest.mark.parametrize("name", OF_CLASSES)
 def test_a_level_seen_in_one_row_separates_classes(name):
     with pytest.warns(mmstats.SeparationWarning, match=r"g\[T.d\]"):
         result = MODELS[name].fit("x + z + g", with_a_lone_level())

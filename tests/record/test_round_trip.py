@@ -96,7 +96,10 @@ def test_with_its_rows_a_result_does_everything(kind):
     result = fitted(kind)
     loaded = reloaded(result, keep_data=True)
     assert saved.outputs(loaded) == saved.outputs(result)
-    assert loaded.fittedvalues.equals(result.fittedvalues)
+    if hasattr(result, "effects"):  # They are summed again from their tables.
+        assert_allclose(loaded.fittedvalues, result.fittedvalues, rtol=0, atol=1e-12)
+    else:
+        assert loaded.fittedvalues.equals(result.fittedvalues)
     if kind != "debiased":
         draws = [
             r.bootstrap(3, "pairs", seed=1, groups=sample()["firm"]).draws for r in (loaded, result)

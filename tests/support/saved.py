@@ -51,7 +51,9 @@ def _kinds():
         ),
         "absorbed": lambda df: mmstats.poisson("count ~ x + z | firm + g", df).fit(),
         "absorbed-quantiles": lambda df: mmstats.quantreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
-        "absorbed-slopes": lambda df: mmstats.ols("y ~ x | g[z]", df).fit(cov_type="CR2", cluster="firm"),
+        "absorbed-slopes": lambda df: mmstats.ols("y ~ x | g[z]", df).fit(
+            cov_type="CR2", cluster="firm"
+        ),
         "moments": lambda df: mmstats.mmqreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
         "bootstrap": drawn("cluster"),
         "quantiles-bootstrap": drawn("quantiles", method="multiplier"),
