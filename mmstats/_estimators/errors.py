@@ -182,7 +182,7 @@ def _spatial(
         kernel=choose("kernel", keywords.get("kernel", "uniform"), HAC_KERNELS),
         use_correction=bool(keywords.get("use_correction", False)),
     )
-    if cutoff >= spatial_extent(*found.places):
+    if float(cutoff) >= spatial_extent(*found.places):
         raise ValueError(
             f"A cutoff of {cutoff:g} km makes all the rows neighbours, as if they were one "
             "cluster, and their errors zero. Choose one well below the extent of the data."

@@ -25,7 +25,7 @@ def read_periods(data: ModelData, given: Any) -> Array:
     if isinstance(levels, pd.DatetimeIndex):
         # Months and years differ in length, and so do the days on which clocks change.
         steps = levels.tz_localize(None).to_numpy()
-        gap = np.diff(np.sort(steps)).min(initial=np.timedelta64(366, "D"))
+        gap = np.append(np.diff(np.sort(steps)), np.timedelta64(366, "D")).min()
         months, days = steps.astype("M8[M]"), steps.astype("M8[D]")
         if gap >= np.timedelta64(26, "D") and np.unique(months).size == steps.size:
             steps = months
