@@ -69,6 +69,8 @@ class PenalizedFit(ModelFit):
     @property
     def df(self) -> float:
         names = len(self.coordinates.names) - self.coordinates.n_logged
+        if self.sample.data.absorbed and self.objective.loss.cornered:
+            names += self.objective.loss.n_aux  # a composite fit's shifts, which have no names
         return self.size + names - self.kept.size * self.objective.loss.n_outputs
 
     def record(self, errors: CovarianceOptions, **heading: Any) -> Record:
