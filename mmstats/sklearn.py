@@ -133,14 +133,30 @@ def _row_space(X: Matrix, intercept: bool) -> Array:
 
 class _Regressor(RegressorMixin, _Linear):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model, and set ``coef_``, ``intercept_`` and ``result_``."""
+        """Fit the model, and set ``coef_``, ``intercept_`` and ``result_``.
+
+        Examples
+        --------
+        >>> from mmstats.sklearn import QuantileRegressor
+        >>> wages = mmstats.datasets.load("wages")
+        >>> X, y = wages[["education", "age"]], wages["wage"]
+        >>> QuantileRegressor().fit(X, y).coef_
+        """
         X, y, weights = self._validated(X, y, sample_weight, numeric=True)
         intercepts, slopes = self._fit_linear(self._model, X, y, weights)
         self.intercept_, self.coef_ = float(np.median(intercepts)), slopes[0]
         return self
 
     def predict(self, X: Any) -> Array:
-        """The prediction for each row."""
+        """The prediction for each row.
+
+        Examples
+        --------
+        >>> from mmstats.sklearn import QuantileRegressor
+        >>> wages = mmstats.datasets.load("wages")
+        >>> X, y = wages[["education", "age"]], wages["wage"]
+        >>> QuantileRegressor().fit(X, y).predict(X.head(2))
+        """
         linear = self._linear_predictor(X)
         return self.result_._link.mean(linear)
 
@@ -268,7 +284,15 @@ class LogisticClassifier(ClassifierMixin, _Linear):
         super().__init__(penalty=penalty, alpha=alpha, select=select, fit_intercept=fit_intercept)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model, and set ``classes_``, ``coef_``, ``intercept_`` and ``result_``."""
+        """Fit the model, and set ``classes_``, ``coef_``, ``intercept_`` and ``result_``.
+
+        Examples
+        --------
+        >>> from mmstats.sklearn import LogisticClassifier
+        >>> wages = mmstats.datasets.load("wages")
+        >>> X, y = wages[["education", "age"]], wages["union"]
+        >>> LogisticClassifier().fit(X, y).coef_
+        """
         X, y, weights = self._validated(X, y, sample_weight, numeric=False)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
@@ -283,7 +307,15 @@ class LogisticClassifier(ClassifierMixin, _Linear):
         return self
 
     def decision_function(self, X: Any) -> Array:
-        """The log odds against the first class: one column a class, or a vector for two."""
+        """The log odds against the first class: one column a class, or a vector for two.
+
+        Examples
+        --------
+        >>> from mmstats.sklearn import LogisticClassifier
+        >>> wages = mmstats.datasets.load("wages")
+        >>> X, y = wages[["education", "age"]], wages["union"]
+        >>> LogisticClassifier().fit(X, y).decision_function(X.head(2))
+        """
         scores = self._linear_predictor(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
@@ -292,14 +324,38 @@ class LogisticClassifier(ClassifierMixin, _Linear):
         return np.pad(scores, ((0, 0), (len(self.classes_) - scores.shape[1], 0)))
 
     def predict(self, X: Any) -> Array:
-        """The likeliest class of each row."""
+        """The likeliest class of each row.
+
+        Examples
+        --------
+        >>> from mmstats.sklearn import LogisticClassifier
+        >>> wages = mmstats.datasets.load("wages")
+        >>> X, y = wages[["education", "age"]], wages["union"]
+        >>> LogisticClassifier().fit(X, y).predict(X.head(2))
+        """
         likeliest = self._log_odds(X).argmax(axis=1)
         return self.classes_[likeliest]
 
     def predict_proba(self, X: Any) -> Array:
-        """The probability of each class, in the order of ``classes_``."""
+        """The probability of each class, in the order of ``classes_``.
+
+        Examples
+        --------
+        >>> from mmstats.sklearn import LogisticClassifier
+        >>> wages = mmstats.datasets.load("wages")
+        >>> X, y = wages[["education", "age"]], wages["union"]
+        >>> LogisticClassifier().fit(X, y).predict_proba(X.head(2))
+        """
         return softmax(self._log_odds(X), axis=1)
 
     def predict_log_proba(self, X: Any) -> Array:
-        """The logarithm of `predict_proba`."""
+        """The logarithm of `predict_proba`.
+
+        Examples
+        --------
+        >>> from mmstats.sklearn import LogisticClassifier
+        >>> wages = mmstats.datasets.load("wages")
+        >>> X, y = wages[["education", "age"]], wages["union"]
+        >>> LogisticClassifier().fit(X, y).predict_log_proba(X.head(2))
+        """
         return log_softmax(self._log_odds(X), axis=1)

@@ -57,6 +57,11 @@ class AFT(SurvivalModel):
 
         status : column name, Series or array, optional
             1 for an event and 0 for a censored time. By default every time is an event.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> mmstats.AFT.from_formula("week ~ age", rossi, status="arrest").fit().params
         """
         return cls._from_formula(locals())
 
@@ -76,6 +81,12 @@ class AFT(SurvivalModel):
 
         e is the residual of log time and δ the status. ``cov_type`` is "HC1" (the default), "HC0"
         or "cluster": a sandwich whose bread is the Hessian of the smoothed loss.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.aft("Surv(week, arrest) ~ age + priors", rossi).fit()
+        >>> res.time_ratios()
         """
         return self._fit(locals())
 
@@ -86,6 +97,13 @@ class AFT(SurvivalModel):
 aft = formula_function(
     "aft",
     AFT.from_formula,
-    "The accelerated failure time model by Gehan's rank loss; see `AFT.fit`.\n\n"
-    "The left side is a time, not its logarithm, or ``Surv(time, event)``.",
+    """The accelerated failure time model by Gehan's rank loss; see `AFT.fit`.
+
+    The left side is a time, not its logarithm, or ``Surv(time, event)``.
+
+    Examples
+    --------
+    >>> rossi = mmstats.datasets.load("recidivism")
+    >>> mmstats.aft("Surv(week, arrest) ~ aid + age", rossi).fit().time_ratios()
+    """,
 )

@@ -47,6 +47,11 @@ class CompositeQuantReg(Model):
         n_quantiles : int
         smooth, smooth_bandwidth : optional
             As in `QuantReg.fit`.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> mmstats.composite_quantreg("foodexp ~ income", engel).fit(q=[0.25, 0.75]).params
         """
         return self._fit(locals())
 
@@ -72,5 +77,11 @@ class CompositeQuantReg(Model):
 composite_quantreg = formula_function(
     "composite_quantreg",
     CompositeQuantReg.from_formula,
-    "Quantile regression with slopes shared across quantiles; see `CompositeQuantReg.fit`.",
+    """Quantile regression with slopes shared across quantiles; see `CompositeQuantReg.fit`.
+
+    Examples
+    --------
+    >>> engel = mmstats.datasets.load("engel")
+    >>> mmstats.composite_quantreg("foodexp ~ income", engel).fit(n_quantiles=3).params
+    """,
 )

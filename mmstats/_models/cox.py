@@ -104,6 +104,11 @@ class Cox(SurvivalModel):
         offset : column name, Series or array, optional
             Added to the log hazard.
         ties : {"breslow", "efron"}
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> mmstats.Cox.from_formula("week ~ age", rossi, status="arrest").fit().params
         """
         labels = crossed(strata, data)
         model = cls._from_formula(locals() | {"strata": labels, "closed_entry": entry is not None})
@@ -141,6 +146,12 @@ class Cox(SurvivalModel):
 
         ``cov_type`` is "nonrobust" (the default; "HC0" with ``weights``), "HC0" (Lin and Wei's
         robust errors), "HC1" or "cluster". ``groups`` is statsmodels' name for ``cluster``.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.phreg("Surv(week, arrest) ~ age + priors", rossi).fit()
+        >>> res.hazard_ratios()
         """
         return self._fit(locals())
 
@@ -199,6 +210,14 @@ class Cox(SurvivalModel):
 phreg = formula_function(
     "phreg",
     Cox.from_formula,
-    "Cox regression; see `Cox.fit`.\n\nThe left side is a time, ``Surv(time, event)``, or "
-    "``Surv(start, stop, event)`` for rows that\nare at risk after ``start`` and up to ``stop``.",
+    """Cox regression; see `Cox.fit`.
+
+    The left side is a time, ``Surv(time, event)``, or ``Surv(start, stop, event)`` for rows that
+    are at risk after ``start`` and up to ``stop``.
+
+    Examples
+    --------
+    >>> rossi = mmstats.datasets.load("recidivism")
+    >>> mmstats.phreg("Surv(week, arrest) ~ aid + age", rossi).fit().hazard_ratios()
+    """,
 )

@@ -32,6 +32,11 @@ class DiscreteModel(Model):
         ``method`` is "auto", "mm" (one factorization), "irls" or "newton". ``cov_type`` is
         "nonrobust" (the default; "HC0" with ``weights``), "HC0" to "HC3", "cluster" or "HAC".
         ``full_output`` and ``disp`` are accepted for statsmodels' sake, and nothing is printed.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> mmstats.logit("inlf ~ educ + age", mroz).fit(cov_type="HC1").tidy()
         """
         return self._fit(locals())
 
@@ -78,6 +83,11 @@ class BinaryModel(DiscreteModel):
 
         offset : column name, Series or array, optional
             Added to the linear predictor.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> mmstats.Logit.from_formula("inlf ~ educ + age", mroz).fit().params
         """
         return cls._from_formula(locals())
 
@@ -124,5 +134,11 @@ class CountModel(DiscreteModel):
             Added to the log of the mean.
         exposure : column name, Series or array, optional
             Multiplies the mean.
+
+        Examples
+        --------
+        >>> ships = mmstats.datasets.load("ships")
+        >>> model = mmstats.Poisson.from_formula("incidents ~ type", ships, exposure="service")
+        >>> model.fit().params
         """
         return cls._from_formula(locals())

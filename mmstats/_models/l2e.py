@@ -39,6 +39,12 @@ class L2E(Model):
             the lowest loss that is not degenerate, which may follow bad leverage points.
         seed : int
             Seeds the subsets from which the S-estimate is searched.
+
+        Examples
+        --------
+        >>> stars = mmstats.datasets.load("stars")
+        >>> res = mmstats.l2e("log_light ~ log_te", stars).fit()
+        >>> res.outliers()
         """
         return self._fit(locals())
 
@@ -48,5 +54,13 @@ class L2E(Model):
 
 
 l2e = formula_function(
-    "l2e", L2E.from_formula, "Robust regression by the L2E criterion; see `L2E.fit`."
+    "l2e",
+    L2E.from_formula,
+    """Robust regression by the L2E criterion; see `L2E.fit`.
+
+    Examples
+    --------
+    >>> stars = mmstats.datasets.load("stars")
+    >>> mmstats.l2e("log_light ~ log_te", stars).fit().summary()
+    """,
 )

@@ -36,6 +36,11 @@ class OLS(Model):
 
         ``cov_type`` is "nonrobust" (the default), "HC0" to "HC3", "cluster", "CR2", "CR3",
         "HAC", "hac-panel", "hac-groupsum" or "conley".
+
+        Examples
+        --------
+        >>> firms = mmstats.datasets.load("firms")
+        >>> mmstats.ols("log(emp) ~ log(wage)", firms).fit(cluster="firm").tidy()
         """
         return self._fit(locals())
 
@@ -43,7 +48,25 @@ class OLS(Model):
         return LeastSquares()
 
 
-ols = formula_function("ols", OLS.from_formula, "Ordinary least squares; see `OLS.fit`.")
+ols = formula_function(
+    "ols",
+    OLS.from_formula,
+    """Ordinary least squares; see `OLS.fit`.
+
+    Examples
+    --------
+    >>> panel = mmstats.datasets.load("wagepan")
+    >>> mmstats.ols("lwage ~ union | nr + year", panel).fit(cluster="nr").summary()
+    """,
+)
 wls = formula_function(
-    "wls", OLS.from_formula, "Least squares with precision weights; see `OLS.fit`."
+    "wls",
+    OLS.from_formula,
+    """Least squares with precision weights; see `OLS.fit`.
+
+    Examples
+    --------
+    >>> engel = mmstats.datasets.load("engel")
+    >>> mmstats.wls("foodexp ~ income", engel, weights=engel["income"] ** -2).fit().params
+    """,
 )

@@ -20,5 +20,11 @@ class Logit(BinaryModel):
 logit = formula_function(
     "logit",
     Logit.from_formula,
-    "Logistic regression; see `Logit.fit`. ``True``, or the second label, is the event.",
+    """Logistic regression; see `Logit.fit`. ``True``, or the second label, is the event.
+
+    Examples
+    --------
+    >>> mroz = mmstats.datasets.load("mroz")
+    >>> mmstats.logit("inlf ~ educ + age", mroz).fit().odds_ratios()
+    """,
 )

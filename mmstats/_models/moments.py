@@ -59,6 +59,11 @@ class MMQuantReg(Model):
             One or two columns of cluster labels; short for ``cov_type="cluster"``.
         use_t : bool, default True
             Whether tests and intervals use Student's t rather than the normal.
+
+        Examples
+        --------
+        >>> panel = mmstats.datasets.load("wagepan")
+        >>> mmstats.mmqreg("lwage ~ union | nr + year", panel).fit(q=[0.25, 0.75]).params
         """
         return self._fit(locals())
 
@@ -107,5 +112,11 @@ MMQuantReg.fit.__doc__ = (MMQuantReg.fit.__doc__ or "").partition("Other Paramet
 mmqreg = formula_function(
     "mmqreg",
     MMQuantReg.from_formula,
-    "Quantile regression by a location and a scale model; see `MMQuantReg.fit`.",
+    """Quantile regression by a location and a scale model; see `MMQuantReg.fit`.
+
+    Examples
+    --------
+    >>> panel = mmstats.datasets.load("wagepan")
+    >>> mmstats.mmqreg("lwage ~ union | nr + year", panel).fit(q=[0.25, 0.75]).params
+    """,
 )

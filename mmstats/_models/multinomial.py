@@ -59,6 +59,12 @@ class Multinomial(DiscreteModel):
 
         base : class label, optional
             The class that the others are compared with. By default the first level.
+
+        Examples
+        --------
+        >>> election = mmstats.datasets.load("election")
+        >>> model = mmstats.Multinomial.from_formula("party ~ age", election, base="Independent")
+        >>> model.fit().params
         """
         return cls._from_formula(locals())
 
@@ -85,5 +91,13 @@ class Multinomial(DiscreteModel):
 
 
 mnlogit = multinomial = formula_function(
-    "mnlogit", Multinomial.from_formula, "Multinomial logistic regression; see `Multinomial.fit`."
+    "mnlogit",
+    Multinomial.from_formula,
+    """Multinomial logistic regression; see `Multinomial.fit`.
+
+    Examples
+    --------
+    >>> election = mmstats.datasets.load("election")
+    >>> mmstats.mnlogit("party ~ ideology + age", election).fit().params
+    """,
 )

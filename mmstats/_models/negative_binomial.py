@@ -19,5 +19,11 @@ class NegativeBinomial(CountModel):
 negativebinomial = formula_function(
     "negativebinomial",
     NegativeBinomial.from_formula,
-    "Negative binomial regression (NB2); see `NegativeBinomial.fit`.",
+    """Negative binomial regression (NB2); see `NegativeBinomial.fit`.
+
+    Examples
+    --------
+    >>> articles = mmstats.datasets.load("articles")
+    >>> mmstats.negativebinomial("articles ~ kids + mentor", articles).fit().params
+    """,
 )

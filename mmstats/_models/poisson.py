@@ -17,5 +17,13 @@ class Poisson(CountModel):
 
 
 poisson = formula_function(
-    "poisson", Poisson.from_formula, "Poisson regression; see `Poisson.fit`."
+    "poisson",
+    Poisson.from_formula,
+    """Poisson regression; see `Poisson.fit`.
+
+    Examples
+    --------
+    >>> ships = mmstats.datasets.load("ships")
+    >>> mmstats.poisson("incidents ~ type", ships, exposure="service").fit().rate_ratios()
+    """,
 )

@@ -19,5 +19,11 @@ class Probit(BinaryModel):
 probit = formula_function(
     "probit",
     Probit.from_formula,
-    "Probit regression; see `Probit.fit`. ``True``, or the second label, is the event.",
+    """Probit regression; see `Probit.fit`. ``True``, or the second label, is the event.
+
+    Examples
+    --------
+    >>> mroz = mmstats.datasets.load("mroz")
+    >>> mmstats.probit("inlf ~ educ + age", mroz).fit().get_margeff().summary()
+    """,
 )

@@ -62,6 +62,11 @@ class QuantReg(Model):
             How to round the corner of the loss.
         smooth_bandwidth : float, optional
             In the units of y. By default max(((log n + p)/n)^0.4, 0.05) robust residual scales.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> mmstats.quantreg("foodexp ~ income", engel).fit(q=[0.1, 0.5, 0.9]).params
         """
         return self._fit(locals())
 
@@ -122,5 +127,13 @@ class QuantReg(Model):
 
 
 quantreg = formula_function(
-    "quantreg", QuantReg.from_formula, "Quantile regression; see `QuantReg.fit`."
+    "quantreg",
+    QuantReg.from_formula,
+    """Quantile regression; see `QuantReg.fit`.
+
+    Examples
+    --------
+    >>> engel = mmstats.datasets.load("engel")
+    >>> mmstats.quantreg("foodexp ~ income", engel).fit(q=0.9).summary()
+    """,
 )

@@ -115,6 +115,11 @@ class RLM(Model):
 
         M, tuning : optional
             The norm and its constant, as `RLM` describes them.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> mmstats.RLM.from_formula("foodexp ~ income", engel, M="bisquare").fit().params
         """
         return cls._from_formula(locals())
 
@@ -161,6 +166,11 @@ class RLM(Model):
             With the bisquare norm the latter is Yohai's MM-estimator.
         seed : int
             Seeds the subsets from which the S-estimate is searched.
+
+        Examples
+        --------
+        >>> stars = mmstats.datasets.load("stars")
+        >>> mmstats.rlm("log_light ~ log_te", stars).fit(start="robust").params
         """
         return self._fit(locals())
 
@@ -187,5 +197,13 @@ class RLM(Model):
 
 
 rlm = formula_function(
-    "rlm", RLM.from_formula, "Robust regression by an M-estimator; see `RLM.fit`."
+    "rlm",
+    RLM.from_formula,
+    """Robust regression by an M-estimator; see `RLM.fit`.
+
+    Examples
+    --------
+    >>> stars = mmstats.datasets.load("stars")
+    >>> mmstats.rlm("log_light ~ log_te", stars).fit(start="robust").summary()
+    """,
 )

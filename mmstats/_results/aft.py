@@ -67,14 +67,28 @@ class AFTResults(Results):
     @strict_keywords
     @lazy_on_dask
     def predict(self, exog: Any = None) -> pd.Series:
-        """The predicted log time: `intercept` plus the slopes' part."""
+        """The predicted log time: `intercept` plus the slopes' part.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.aft("Surv(week, arrest) ~ age + priors", rossi).fit()
+        >>> res.predict({"age": [20, 40], "priors": 2})
+        """
         rows = self._predictors(exog)
         return self._labelled(rows.eta, None, rows.labels)
 
     @with_prediction_errors
     @strict_keywords
     def get_prediction(self, exog: Any = None) -> Prediction:
-        """Predicted log times, with the errors of their distance from that of the average row."""
+        """Predicted log times, with the errors of their distance from that of the average row.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.aft("Surv(week, arrest) ~ age + priors", rossi).fit()
+        >>> res.get_prediction(rossi.head(2)).summary_frame()
+        """
         rows = self._predictors(exog)
         return self._prediction(rows._replace(X=dense(rows.X) - self._centre))
 
@@ -90,7 +104,14 @@ class AFTResults(Results):
 
     @strict_keywords
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient), with its interval and p-value."""
+        """exp(coefficient), with its interval and p-value.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.aft("Surv(week, arrest) ~ age + priors", rossi).fit()
+        >>> res.time_ratios()
+        """
         return ratios(self, "time_ratio", alpha)
 
     def _statistics(self) -> list[tuple[str, object]]:

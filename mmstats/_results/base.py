@@ -99,6 +99,12 @@ class Results(Fitted, MakeTablesPlugin):
         by : {"column", "variable"}
             Move each column of the design alone, as statsmodels does; or each variable of the data,
             through all its terms, with each level of a factor compared with the first.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> res = mmstats.logit("inlf ~ educ + age + I(age**2)", mroz).fit()
+        >>> res.get_margeff(by="variable").summary()
         """
         return get_margeff(self, at, method, atexog, dummy, count, by)
 
@@ -107,25 +113,53 @@ class Results(Fitted, MakeTablesPlugin):
     @with_errors
     @strict_keywords
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
-        """Test each restriction on its own, as in ``"x1 = x2, x3 = 0"``; matrices work too."""
+        """Test each restriction on its own, as in ``"x1 = x2, x3 = 0"``; matrices work too.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
+        >>> res.t_test("education = 1, age = 0")
+        """
         return wald_tests.t_test(self, r_matrix, use_t)
 
     @with_errors
     @strict_keywords
     def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """Test the restrictions together: by F if ``use_t``, else by chi-squared."""
+        """Test the restrictions together: by F if ``use_t``, else by chi-squared.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
+        >>> res.wald_test("education = 1, age = 0")
+        """
         return wald_tests.wald_test(self, r_matrix, use_f, scalar)
 
     @with_errors
     @strict_keywords
     def f_test(self, r_matrix: Any) -> Any:
-        """Test the restrictions together by F."""
+        """Test the restrictions together by F.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
+        >>> res.f_test("education = 1, age = 0")
+        """
         return wald_tests.wald_test(self, r_matrix, True, True)
 
     @with_errors
     @strict_keywords
     def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
-        """A joint test for each term of the formula. The figures are in ``.table``."""
+        """A joint test for each term of the formula. The figures are in ``.table``.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
+        >>> res.wald_test_terms().table
+        """
         return wald_tests.wald_test_terms(self, self._layout, skip_single)
 
     @strict_keywords
@@ -149,6 +183,12 @@ class Results(Fitted, MakeTablesPlugin):
         Returns
         -------
         A printable test with ``statistic``, ``pvalue`` and, for one restriction, ``conf_int()``.
+
+        Examples
+        --------
+        >>> grunfeld = mmstats.datasets.load("grunfeld")
+        >>> res = mmstats.ols("invest ~ value + capital", grunfeld).fit(cluster="year")
+        >>> res.wild_cluster_test("capital = 0", reps=999, seed=0)
         """
         return wild_cluster_test(self, hypothesis, reps, weights, seed)
 
@@ -163,6 +203,12 @@ class Results(Fitted, MakeTablesPlugin):
             Text such as ``"-exper / (2 * `I(exper ** 2)`)"``, which may hold numbers, names,
             ``+ - * / **``, and exp, log, sqrt, abs, expit and logit. A function gets ``params``,
             and returns a number or an array, Series or dict of them.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
+        >>> res.nlcom({"years of age a year of school": "education / age"}).summary()
         """
         return nlcom(self, expressions)
 
@@ -205,6 +251,12 @@ class Results(Fitted, MakeTablesPlugin):
         Returns
         -------
         A printable test that unpacks as ``(statistic, pvalue, df)``.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
+        >>> res.compare_lr_test(mmstats.ols("wage ~ education", wages).fit())
         """
         return lr_tests.compare(self, restricted, self._lr_plan(method, reps, groups, seed, n_jobs))
 
@@ -218,7 +270,14 @@ class Results(Fitted, MakeTablesPlugin):
         seed: Any = None,
         n_jobs: int = 1,
     ) -> pd.DataFrame:
-        """`compare_lr_test` against the fit without each term in turn, but for the intercept."""
+        """`compare_lr_test` against the fit without each term in turn, but for the intercept.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
+        >>> res.lr_test_terms()
+        """
         return lr_tests.by_term(self, self._lr_plan(method, reps, groups, seed, n_jobs))
 
     # Resampling.
@@ -255,6 +314,12 @@ class Results(Fitted, MakeTablesPlugin):
         block_length : int, optional
             For ``"block"``. By default the cube root of the number of rows.
         progress : bool
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.bootstrap(reps=199, seed=0).conf_int()
         """
         record = self._record
         if record.selection is not None and not self._is_shrunk:
@@ -280,6 +345,12 @@ class Results(Fitted, MakeTablesPlugin):
         ----------
         time : column name, Series or array
             Each row's period, in values that sort in order.
+
+        Examples
+        --------
+        >>> panel = mmstats.datasets.load("wagepan")
+        >>> res = mmstats.logit("union ~ married | nr", panel).fit()
+        >>> res.split_panel_jackknife("year").params
         """
         record = self._record
         if not record.data.absorbed or record.correction is not None:
@@ -356,7 +427,14 @@ class Results(Fitted, MakeTablesPlugin):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> Summary:
-        """The fit's statistics, certificate, estimates and notes, laid out as in statsmodels."""
+        """The fit's statistics, certificate, estimates and notes, laid out as in statsmodels.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.summary(alpha=0.1)
+        """
         record, when = self.convergence, time.localtime(self._record.fitted_at)
         tables, statistics, notes = self._tables(alpha), self._statistics(), self._notes()
         for part in self._parts:
@@ -395,7 +473,14 @@ class Results(Fitted, MakeTablesPlugin):
         names: Sequence[str] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """The estimates with their intervals, beside those of the results in ``compare``."""
+        """The estimates with their intervals, beside those of the results in ``compare``.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
+        >>> ax = res.plot_coefs(terms=["education", "region"])
+        """
         return plots().coefs(self, terms, drop, labels, alpha, compare, names, ax)
 
     @strict_keywords
@@ -413,6 +498,12 @@ class Results(Fitted, MakeTablesPlugin):
         """The fit against one predictor, over the data; a curve on a grid as an image.
 
         ``by`` gives a curve a group. The others are held at their medians or modes, or ``at``.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> ax = res.plot_fit("income")
         """
         curves = (each for each in self._record.curves if x is None or x in each.variables)
         if (curve := next(curves, None)) is not None and curve.table.grid:
@@ -428,17 +519,37 @@ class Results(Fitted, MakeTablesPlugin):
 
         ``term`` is the term or its variable. Thick bars are pointwise intervals, and thin ones the
         band that holds for all the levels at once.
+
+        Examples
+        --------
+        >>> panel = mmstats.datasets.load("wagepan")
+        >>> res = mmstats.ols("lwage ~ C(year) | nr", panel).fit(cluster="nr")
+        >>> ax = res.plot_event("year")
         """
         return plots().event(self, term, alpha, uniform, ax)
 
     @strict_keywords
     def plot_convergence(self, *, ax: Axes | None = None) -> Axes:
-        """The objective's excess over its lowest value, step by step."""
+        """The objective's excess over its lowest value, step by step.
+
+        Examples
+        --------
+        >>> stars = mmstats.datasets.load("stars")
+        >>> res = mmstats.l2e("log_light ~ log_te", stars).fit()
+        >>> ax = res.plot_convergence()
+        """
         return plots().convergence(self, ax)
 
     @strict_keywords
     def save(self, path: str | PathLike[str] | IO[bytes], keep_data: bool = False) -> None:
-        """Write the result for `mmstats.load`; with ``keep_data``, its rows too."""
+        """Write the result for `mmstats.load`; with ``keep_data``, its rows too.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.save("engel.mmstats", keep_data=True)
+        """
         from mmstats._record.files import write
 
         if keep_data:

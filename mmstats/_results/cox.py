@@ -55,7 +55,14 @@ class CoxResults(LikelihoodResults):
 
     @strict_keywords
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient), with its interval and p-value."""
+        """exp(coefficient), with its interval and p-value.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.phreg("Surv(week, arrest) ~ age + priors", rossi).fit()
+        >>> res.hazard_ratios()
+        """
         return ratios(self, "hazard_ratio", alpha)
 
     # The baseline hazard, and residuals.
@@ -186,6 +193,12 @@ class CoxResults(LikelihoodResults):
         -------
         Series
             It also has statsmodels' ``predicted_values`` and, for "lhr", ``standard_errors``.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.phreg("Surv(week, arrest) ~ age + priors", rossi).fit()
+        >>> res.predict(rossi.head(2), pred_type="hr")
         """
         kind = choose("pred_type", pred_type, ("lhr", "hr", "cumhaz", "surv"))
         timed = kind in ("cumhaz", "surv")
@@ -218,7 +231,14 @@ class CoxResults(LikelihoodResults):
     def predict_survival(
         self, exog: Any, times: Any = None, *, strata: Any = None, offset: Any = None
     ) -> pd.DataFrame:
-        """Survival curves: a column for each new row, at ``times`` or at every event time."""
+        """Survival curves: a column for each new row, at ``times`` or at every event time.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.phreg("Surv(week, arrest) ~ age + priors", rossi).fit()
+        >>> res.predict_survival({"age": [20, 40], "priors": 2}, times=[26, 52])
+        """
         _, eta, index, _ = self._log_hazard_ratios(exog, offset)
         times = np.unique(self._baseline[1]) if times is None else np.ravel(times).astype(float)
         codes = self._strata_of(exog, strata, len(index))
@@ -228,7 +248,14 @@ class CoxResults(LikelihoodResults):
     @with_prediction_errors
     @strict_keywords
     def get_prediction(self, exog: Any = None, *, offset: Any = None) -> Prediction:
-        """Log hazard ratios against a row of zeros, with their errors and intervals."""
+        """Log hazard ratios against a row of zeros, with their errors and intervals.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.phreg("Surv(week, arrest) ~ age + priors", rossi).fit()
+        >>> res.get_prediction(rossi.head(2)).summary_frame()
+        """
         return self._prediction(self._log_hazard_ratios(exog, offset))
 
     # Output.

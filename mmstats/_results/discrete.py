@@ -106,13 +106,26 @@ class BinaryResults(ScalarResults):
         """The probability of the event, or with ``which="linear"`` its linear predictor.
 
         An offset that the model took by column name is read from the new data too.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> res = mmstats.logit("inlf ~ educ + age", mroz).fit()
+        >>> res.predict({"educ": [12, 16], "age": 40})
         """
         return self._predict(exog, which, offset=offset)
 
     @with_prediction_errors
     @strict_keywords
     def get_prediction(self, exog: Any = None, *, offset: Any = None) -> Prediction:
-        """Probabilities with errors and intervals; call ``summary_frame()`` on what it returns."""
+        """Probabilities with errors and intervals; call ``summary_frame()`` on what it returns.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> res = mmstats.logit("inlf ~ educ + age", mroz).fit()
+        >>> res.get_prediction(mroz.head(2)).summary_frame()
+        """
         return self._prediction(self._predictors(exog, self._offset(exog, offset=offset)))
 
     @strict_keywords
@@ -120,6 +133,12 @@ class BinaryResults(ScalarResults):
         """Counts of the observed outcome (rows) by the predicted one (columns), the event last.
 
         A proportion is shared between the two outcomes.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> res = mmstats.logit("inlf ~ educ + age", mroz).fit()
+        >>> res.pred_table()
         """
         if not 0 <= threshold <= 1:
             raise ValueError(f"threshold is a probability, so not {threshold!r}.")
@@ -146,7 +165,14 @@ class LogitResults(BinaryResults):
 
     @strict_keywords
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient), with its interval and p-value."""
+        """exp(coefficient), with its interval and p-value.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> res = mmstats.logit("inlf ~ educ + age", mroz).fit()
+        >>> res.odds_ratios()
+        """
         return ratios(self, "odds_ratio", alpha)
 
 
@@ -163,6 +189,12 @@ class CountResults(ScalarResults):
         """The mean count, or with ``which="linear"`` its logarithm.
 
         An offset or exposure that the model took by column name is read from the new data too.
+
+        Examples
+        --------
+        >>> articles = mmstats.datasets.load("articles")
+        >>> res = mmstats.poisson("articles ~ kids + mentor", articles).fit()
+        >>> res.predict({"kids": [0, 2], "mentor": 10})
         """
         return self._predict(exog, which, offset=offset, exposure=exposure)
 
@@ -171,13 +203,27 @@ class CountResults(ScalarResults):
     def get_prediction(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None
     ) -> Prediction:
-        """Mean counts with errors and intervals; call ``summary_frame()`` on what it returns."""
+        """Mean counts with errors and intervals; call ``summary_frame()`` on what it returns.
+
+        Examples
+        --------
+        >>> articles = mmstats.datasets.load("articles")
+        >>> res = mmstats.poisson("articles ~ kids + mentor", articles).fit()
+        >>> res.get_prediction(articles.head(2)).summary_frame()
+        """
         offset = self._offset(exog, offset=offset, exposure=exposure)
         return self._prediction(self._predictors(exog, offset))
 
     @strict_keywords
     def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient), with its interval and p-value."""
+        """exp(coefficient), with its interval and p-value.
+
+        Examples
+        --------
+        >>> articles = mmstats.datasets.load("articles")
+        >>> res = mmstats.poisson("articles ~ kids + mentor", articles).fit()
+        >>> res.rate_ratios()
+        """
         return ratios(self, "rate_ratio", alpha)
 
     @cached_property

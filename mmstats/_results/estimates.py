@@ -380,6 +380,12 @@ class Estimates:
         After `bootstrap`, ``method`` is "percentile" (the default), "basic", "normal" or "bca".
         With ``uniform`` the limits hold all at once: for each term over the quantiles of a path,
         and else for all the coefficients.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.conf_int(alpha=0.1)
         """
         if uniform and method not in (None, "normal"):
             raise ValueError("Uniform bands come from the covariance: leave out method.")
@@ -397,7 +403,14 @@ class Estimates:
 
     @with_errors
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
+        """The covariance of the estimates.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.cov_params()
+        """
         index = self._flat_index
         return pd.DataFrame(self._covariance_of(np.eye(len(index))), index, index)
 
@@ -407,6 +420,12 @@ class Estimates:
 
         A penalized fit has tests only after `debias`. Under CR2 and CR3, ``df`` has the degrees of
         freedom of each.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.tidy()
         """
         headers = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
         labels, terms = self._record.equations, self._record.term_names
@@ -448,6 +467,12 @@ class Estimates:
             By default that of this result; CR2 and CR3 use t.
         cluster, cov_kwds : optional
             As in ``fit``. The other arguments are the entries of ``cov_kwds``.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
+        >>> res.get_robustcov_results("HC3").bse
         """
         record = with_other_errors(self._record, self._fit, locals())
         return type(self)(self.model, record, self._fit, self._link)

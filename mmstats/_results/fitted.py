@@ -217,7 +217,14 @@ class Fitted(Estimates):
     @strict_keywords
     @lazy_on_dask
     def predict(self, exog: Any = None) -> Any:
-        """Predictions for new data, or for the rows used; NaN where a predictor is missing."""
+        """Predictions for new data, or for the rows used; NaN where a predictor is missing.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.predict({"income": [500, 1000]})
+        """
         return self._predicted(exog, self._link.mean, self._outputs or None)
 
     def _predicted(
@@ -238,6 +245,12 @@ class Fitted(Estimates):
 
         A fit with several quantiles gives a row for each quantile and row of the data. One with
         shape terms needs a `bootstrap` first.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.get_prediction({"income": [500, 1000]}).summary_frame()
         """
         return self._prediction(self._predictors(exog))
 

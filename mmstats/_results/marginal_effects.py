@@ -98,12 +98,26 @@ class MarginalEffects:
 
     @strict_keywords
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """The lower and upper limits, along the second axis."""
+        """The lower and upper limits, along the second axis.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> effects = mmstats.logit("inlf ~ educ + age", mroz).fit().get_margeff()
+        >>> effects.conf_int()
+        """
         return np.stack([self._shaped(limits) for limits in self._table(alpha)[:, 4:].T], axis=1)
 
     @strict_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each effect, with statsmodels' headers."""
+        """A row for each effect, with statsmodels' headers.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> effects = mmstats.logit("inlf ~ educ + age", mroz).fit().get_margeff()
+        >>> effects.summary_frame()
+        """
         index = pd.Index(self._names)
         if self._outcomes:
             index = pd.MultiIndex.from_product(
@@ -114,7 +128,14 @@ class MarginalEffects:
 
     @strict_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each effect, with the columns of a result's ``tidy()``."""
+        """A row for each effect, with the columns of a result's ``tidy()``.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> effects = mmstats.logit("inlf ~ educ + age", mroz).fit().get_margeff()
+        >>> effects.tidy()
+        """
         headers = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
         frame = pd.DataFrame(self._table(alpha), columns=headers)
         frame.insert(0, "term", self._names * max(len(self._outcomes), 1))
@@ -124,7 +145,14 @@ class MarginalEffects:
 
     @strict_keywords
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The effects laid out as in a result's summary."""
+        """The effects laid out as in a result's summary.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> effects = mmstats.logit("inlf ~ educ + age", mroz).fit().get_margeff()
+        >>> effects.summary()
+        """
         letter, record = "z" if self._df is None else "t", self._record
         headers = [_HEADINGS[self._method], "std err", letter, f"P>|{letter}|"]
         headers += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

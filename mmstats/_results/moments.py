@@ -87,5 +87,12 @@ class MultiMomentResults(WithComponents, MultiQuantileResults):
 
     @strict_keywords
     def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
-        """A test for each term that it moves no quantile. The figures are in ``.table``."""
+        """A test for each term that it moves no quantile. The figures are in ``.table``.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.mmqreg("log(wage) ~ education + age", wages).fit(q=[0.25, 0.75])
+        >>> res.wald_test_terms().table
+        """
         return wald_tests.wald_test_terms(self, self._layout[self._spanning], skip_single)

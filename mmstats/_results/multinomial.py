@@ -63,7 +63,14 @@ class MultinomialResults(DiscreteResults):
     @strict_keywords
     @lazy_on_dask
     def predict(self, exog: Any = None, *, which: str = "mean") -> Any:
-        """A column of probabilities for every class; log odds with ``which="linear"``."""
+        """A column of probabilities for every class; log odds with ``which="linear"``.
+
+        Examples
+        --------
+        >>> election = mmstats.datasets.load("election")
+        >>> res = mmstats.mnlogit("party ~ ideology + age", election).fit()
+        >>> res.predict(election.head(2))
+        """
         linear = choose("which", which, ("mean", "linear")) == "linear"
         link = partial(_all_predictors if linear else _probabilities, self._has_predictor)
         return self._predicted(exog, link, self._outcomes)
@@ -71,7 +78,14 @@ class MultinomialResults(DiscreteResults):
     @with_prediction_errors
     @strict_keywords
     def get_prediction(self, exog: Any = None) -> Prediction:
-        """Each class's probability with its error, and an interval made on the logit scale."""
+        """Each class's probability with its error, and an interval made on the logit scale.
+
+        Examples
+        --------
+        >>> election = mmstats.datasets.load("election")
+        >>> res = mmstats.mnlogit("party ~ ideology + age", election).fit()
+        >>> res.get_prediction(election.head(2)).summary_frame()
+        """
         X, eta, index, _ = self._predictors(exog)
         shares = _probabilities(self._has_predictor, eta).clip(1e-300, 1 - 1e-16)
         errors, step = np.empty(shares.shape), max(2**20 // self._record.estimates.size, 1)
@@ -102,7 +116,14 @@ class MultinomialResults(DiscreteResults):
         return self._labelled(self._rows.per_row(lambda b: 1.0 * (shares(b).argmax(0) != b.y)))
 
     def pred_table(self) -> Array:
-        """Counts of the observed class (rows) by the likeliest one, in the order of `predict`."""
+        """Counts of the observed class (rows) by the likeliest one, in the order of `predict`.
+
+        Examples
+        --------
+        >>> election = mmstats.datasets.load("election")
+        >>> res = mmstats.mnlogit("party ~ ideology + age", election).fit()
+        >>> res.pred_table()
+        """
         shares, count = self._class_probabilities, len(self._outcomes)
 
         def counts(block: Block) -> Array:
@@ -113,7 +134,14 @@ class MultinomialResults(DiscreteResults):
 
     @strict_keywords
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient), a ratio of odds against the base, with its interval and p-value."""
+        """exp(coefficient), a ratio of odds against the base, with its interval and p-value.
+
+        Examples
+        --------
+        >>> election = mmstats.datasets.load("election")
+        >>> res = mmstats.mnlogit("party ~ ideology + age", election).fit()
+        >>> res.odds_ratios()
+        """
         return ratios(self, "odds_ratio", alpha)
 
     def _notes(self) -> list[str]:

@@ -64,24 +64,52 @@ class Combinations:
         return pd.Series(self._table()[:, 3], self._names)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the values."""
+        """The covariance of the values.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age", wages).fit()
+        >>> res.nlcom("education / age").cov_params()
+        """
         return pd.DataFrame(self._covariance.copy(), self._names, self._names)
 
     @strict_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence limits, in columns 0 and 1."""
+        """Confidence limits, in columns 0 and 1.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age", wages).fit()
+        >>> res.nlcom("education / age").conf_int()
+        """
         return pd.DataFrame(self._table(alpha)[:, 4:], self._names)
 
     @strict_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each function, with the columns of a result's ``tidy()``."""
+        """A row for each function, with the columns of a result's ``tidy()``.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age", wages).fit()
+        >>> res.nlcom("education / age").tidy()
+        """
         headers = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
         columns = dict(zip(headers, self._table(alpha).T, strict=True))
         return pd.DataFrame({"term": self._names, **columns})
 
     @strict_keywords
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The values laid out as in a result's summary."""
+        """The values laid out as in a result's summary.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education + age", wages).fit()
+        >>> res.nlcom("education / age").summary()
+        """
         letter, limits = "z" if self._df is None else "t", (alpha / 2, 1 - alpha / 2)
         headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{limits[0]:g}", f"{limits[1]:g}]"]
         left = [("Dep. Variable", self._record.data.response_name), ("Model", self._name)]

@@ -97,10 +97,26 @@ class PenaltyPath:
         labels: Mapping[str, str] | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Each coefficient against alpha."""
+        """Each coefficient against alpha.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> model = mmstats.ols("wage ~ education + age + region", wages)
+        >>> path = model.fit_path("lasso", n_alphas=10)
+        >>> ax = path.plot()
+        """
         return plots().path(self, terms, drop, labels, ax)
 
     @strict_keywords
     def plot_cv(self, *, ax: Axes | None = None) -> Axes:
-        """The score against alpha, with the chosen one marked."""
+        """The score against alpha, with the chosen one marked.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> model = mmstats.ols("wage ~ education + age + region", wages)
+        >>> path = model.fit_path("lasso", n_alphas=10)
+        >>> ax = path.plot_cv()
+        """
         return plots().cv(self, ax)

@@ -44,7 +44,14 @@ class Prediction:
 
     @strict_keywords
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
-        """Limits for the mean; with ``obs``, for a new observation (least squares only)."""
+        """Limits for the mean; with ``obs``, for a new observation (least squares only).
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.ols("foodexp ~ income", engel).fit()
+        >>> res.get_prediction({"income": [500]}).conf_int(obs=True)
+        """
         errors = self._errors
         if obs:
             if self._noise is None:
@@ -55,7 +62,14 @@ class Prediction:
 
     @strict_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each prediction, with its error and interval."""
+        """A row for each prediction, with its error and interval.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.get_prediction({"income": [500]}).summary_frame(alpha=0.1)
+        """
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
         columns["mean_ci_lower"], columns["mean_ci_upper"] = self.conf_int(alpha=alpha).T
         if self._noise is not None:

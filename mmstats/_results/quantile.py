@@ -99,7 +99,14 @@ class QuantileResults(CheckResults):
 
     @strict_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row for each estimate, with its error, test, interval and quantile."""
+        """A row for each estimate, with its error, test, interval and quantile.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit()
+        >>> res.tidy()
+        """
         return super().tidy(alpha).assign(q=self.q)
 
     def _statistics(self) -> list[tuple[str, object]]:
@@ -229,6 +236,12 @@ class MultiQuantileResults(Results):
         """The Wald test that the slopes are the same at every quantile, as R's ``anova.rq``.
 
         ``terms`` names the terms or columns to test; by default all but the intercept.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit(q=[0.25, 0.5, 0.75])
+        >>> res.test_equal_slopes()
         """
         record, count = self._record, len(self)
         columns = np.flatnonzero(record.kept != record.data.intercept)
@@ -260,6 +273,12 @@ class MultiQuantileResults(Results):
 
         With ``rearrange``, each row is sorted so that the quantiles never cross (Chernozhukov,
         Fernández-Val and Galichon, 2010).
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit(q=[0.25, 0.5, 0.75])
+        >>> res.predict({"income": [500, 1000]})
         """
         ranks = np.argsort(np.argsort(self.q))
         mean = (lambda eta: np.sort(eta, axis=0)[ranks]) if rearrange else np.positive
@@ -280,6 +299,12 @@ class MultiQuantileResults(Results):
         """Each coefficient across the quantiles, with its bands and the least-squares line.
 
         The darker band is pointwise. The lighter, ``uniform`` one holds at all quantiles at once.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ income", engel).fit(q=[0.25, 0.5, 0.75])
+        >>> axes = res.plot(terms="income")
         """
         return plots().quantiles(
             self, terms, drop, labels, alpha, self._mean_fit() if ols else None, uniform, ax

@@ -90,6 +90,12 @@ class ResidualResults(Results):
             Indexed by the data's labels, with ``resid``, ``std_resid``, ``weight``, ``distance``
             (a robust Mahalanobis distance over the continuous predictors) and ``kind``:
             "leverage" where that distance passes the 97.5% point of its chi, else "vertical".
+
+        Examples
+        --------
+        >>> stars = mmstats.datasets.load("stars")
+        >>> res = mmstats.l2e("log_light ~ log_te", stars).fit()
+        >>> res.outliers()
         """
         if not threshold >= 0:
             raise ValueError(f"threshold is a number of robust scales, so not {threshold!r}.")
@@ -133,10 +139,24 @@ class ResidualResults(Results):
 
     @strict_keywords
     def plot_weights(self, *, threshold: float = 3.0, ax: Axes | None = None) -> Axes:
-        """Each row's robustness weight, with those beyond ``threshold`` robust scales named."""
+        """Each row's robustness weight, with those beyond ``threshold`` robust scales named.
+
+        Examples
+        --------
+        >>> stars = mmstats.datasets.load("stars")
+        >>> res = mmstats.l2e("log_light ~ log_te", stars).fit()
+        >>> ax = res.plot_weights()
+        """
         return plots().weights(self, threshold, ax)
 
     @strict_keywords
     def plot_diagnostics(self, *, threshold: float = 3.0, ax: Axes | None = None) -> Axes:
-        """Standardized residuals against robust distances."""
+        """Standardized residuals against robust distances.
+
+        Examples
+        --------
+        >>> stars = mmstats.datasets.load("stars")
+        >>> res = mmstats.l2e("log_light ~ log_te", stars).fit()
+        >>> ax = res.plot_diagnostics()
+        """
         return plots().diagnostics(self, threshold, ax)

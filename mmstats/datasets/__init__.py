@@ -32,7 +32,12 @@ def _credits() -> dict[str, Any]:
 
 
 def names() -> list[str]:
-    """The names of the shipped data sets, in alphabetical order."""
+    """The names of the shipped data sets, in alphabetical order.
+
+    Examples
+    --------
+    >>> mmstats.datasets.names()
+    """
     return sorted(_credits())
 
 
@@ -48,6 +53,10 @@ def load(name: str) -> pd.DataFrame:
     -------
     pandas.DataFrame
         A fresh copy, with rows numbered from 0.
+
+    Examples
+    --------
+    >>> mmstats.datasets.load("engel").head()
     """
     return pd.read_csv(_folder() / f"{choose('name', name, names())}.csv")
 
@@ -63,6 +72,10 @@ def describe(name: str) -> str:
     Returns
     -------
     str
+
+    Examples
+    --------
+    >>> mmstats.datasets.describe("engel")
     """
     name = choose("name", name, names())
     entry = _credits()[name]

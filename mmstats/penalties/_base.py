@@ -55,11 +55,21 @@ class Separable(Penalty):
     """A sum over coefficients of p(t; α) + c·t²/2, with p concave and increasing in t ≥ 0."""
 
     def value(self, size: Array, alpha: float) -> Array:
-        """p(t; α), without the quadratic part."""
+        """p(t; α), without the quadratic part.
+
+        Examples
+        --------
+        >>> mmstats.penalties.SCAD().value(np.array([0.5, 2.0, 5.0]), alpha=1.0)
+        """
         return self.slope(size, alpha) * size
 
     def slope(self, size: Array, alpha: float) -> Array:
-        """The right derivative of p in t."""
+        """The right derivative of p in t.
+
+        Examples
+        --------
+        >>> mmstats.penalties.SCAD().slope(np.array([0.5, 2.0, 5.0]), alpha=1.0)
+        """
         raise NotImplementedError
 
     def _quadratic(self, alpha: float) -> float:

@@ -70,6 +70,12 @@ class Curves(Part):
 
         It is on the scale of the linear predictor. With ``by=`` the index is (group, x), and on
         a grid (row, col). ``x`` may be left out when there is one curve.
+
+        Examples
+        --------
+        >>> climate = mmstats.datasets.load("temperature")
+        >>> res = mmstats.ols("anomaly ~ increasing(year)", climate).fit()
+        >>> res.curve("year").tail()
         """
         curve = self._record.curves[self._find(x)]
         return pd.Series(curve.table.values.copy(), _index(curve), name=curve.label)
@@ -81,6 +87,12 @@ class Curves(Part):
         """After `bootstrap`: ``curve`` with its limits, ``conf_low`` and ``conf_high``.
 
         The limits hold at each x on its own, or with ``simultaneous`` at all together.
+
+        Examples
+        --------
+        >>> climate = mmstats.datasets.load("temperature")
+        >>> res = mmstats.ols("anomaly ~ increasing(year)", climate).fit()
+        >>> res.bootstrap(reps=99, seed=0).curve_band("year").tail()
         """
         at = self._find(x)
         check_alpha(alpha)
@@ -99,7 +111,13 @@ class Curves(Part):
 
     @strict_keywords
     def cv_scores(self, x: str | None = None) -> pd.DataFrame:
-        """The held-out mean loss, ``score``, and its ``std_error`` at each alpha that was tried."""
+        """The held-out mean loss, ``score``, and its ``std_error`` at each alpha that was tried.
+
+        Examples
+        --------
+        >>> climate = mmstats.datasets.load("temperature")
+        >>> mmstats.ols("anomaly ~ tv(year)", climate).fit().cv_scores().head()
+        """
         curve = self._record.curves[self._find(x)]
         if curve.tried is None:
             raise ValueError(f"{curve.label} has no alpha that was chosen by cross-validation.")
@@ -136,7 +154,14 @@ class CurvesByLevel(Part):
 
     @strict_keywords
     def curve(self, x: str | None = None) -> pd.DataFrame:
-        """The centred curve at each quantile, a column for each."""
+        """The centred curve at each quantile, a column for each.
+
+        Examples
+        --------
+        >>> engel = mmstats.datasets.load("engel")
+        >>> res = mmstats.quantreg("foodexp ~ increasing(income)", engel).fit(q=[0.25, 0.75])
+        >>> res.curve("income").tail()
+        """
         return pd.concat({q: level.curve(x) for q, level in self._levels.items()}, axis=1)
 
     @property

@@ -74,6 +74,12 @@ class Selected(Part):
         a one-step correction from a sparse pilot, which assumes that few columns matter. Errors
         follow the ``cov_type`` or ``cluster`` given to `fit_regularized`. Predictions and
         residuals stay those of the penalized fit.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> model = mmstats.ols("wage ~ education + age + region", wages)
+        >>> model.fit_regularized("lasso", alpha=0.1).debias().tidy()
         """
         result = self._penalized
         with showing(True):
