@@ -1,45 +1,48 @@
-"""Every Python block of the README and the manual runs; the blocks of a page share their names."""
+"""Every example of the README and the manual runs, and shows what it really prints and draws."""
 
 import re
-import textwrap
-from pathlib import Path
 
-import matplotlib
-import matplotlib.pyplot as plt
 import pytest
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^( *)```(?:python|py)\b[^\n]*\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
+from tests.support import examples
+from tests.support.examples import PAGES, ROOT, agree
 
-
-def python_blocks(page):
-    """Each block, padded so that a traceback gives the page's own line numbers."""
-    text = page.read_text(encoding="utf-8")
-    return [
-        "\n" * text.count("\n", 0, found.start(2)) + textwrap.dedent(found[2])
-        for found in BLOCK.finditer(text)
-    ]
-
-
-PAGES = [
-    page
-    for page in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/**/*.md"))]
-    if python_blocks(page)
-]
+WITH_EXAMPLES = [page for page in PAGES if "```py" in page.read_text(encoding="utf-8")]
 
 
 def test_examples_are_found():
-    assert ROOT / "README.md" in PAGES
-    assert any(page.parent.name == "models" for page in PAGES)
+    assert ROOT / "README.md" in WITH_EXAMPLES
+    assert any(page.parent.name == "models" for page in WITH_EXAMPLES)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)  # Examples write tables, figures and Parquet files.
-    matplotlib.use("Agg")
-    names = {"__name__": "__main__"}
-    try:
-        for block in python_blocks(page):
-            exec(compile(block, str(page), "exec"), names)
-    finally:
-        plt.close("all")
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_examples_show_their_output(page):
+    ran = examples.run(page)
+    assert len(ran) == len(re.findall("```py", page.read_text(encoding="utf-8")))
+    faults = [fault for example in ran for fault in example.faults()]
+    assert not faults, "\n".join([*faults, f"Run: python -m tests.support.examples {page}"])
+
+
+def test_outputs_agree_up_to_spaces_and_the_last_digit():
+    assert agree("x  0.561\n-----\nIterations: 7", "x 0.562\n-------\nIterations: 8")
+    assert not agree("x 0.561", "x 0.563")
+    assert not agree("x 0.561", "x -0.561")
+    assert not agree("x 0.561", "z 0.561")
+    assert not agree("0.5**", "0.5***")
+    assert not agree("N 43600", "N 43601")
+    assert not agree("", "1")
+
+
+def test_a_stale_output_or_picture_fails_until_it_is_refreshed(tmp_path):
+    page = tmp_path / "page.md"
+    code = "import matplotlib.pyplot as plt\nplt.plot([0, 2])\n40 + 2"
+    page.write_text(f"```python\n{code}\n```\n\n![A line](line.png)\n")
+
+    def faults():
+        return [fault for example in examples.run(page) for fault in example.faults()]
+
+    assert len(faults()) == 2
+    assert not examples.refresh(page) and not faults()
+    assert "```text\n42\n```\n\n![A line]" in page.read_text()
+    page.write_text(page.read_text().replace("2]", "3]").replace("+ 2", "+ 3"))
+    assert len(faults()) == 2
