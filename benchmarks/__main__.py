@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_info
 from benchmarks import cases
 from benchmarks.harness import report
 from benchmarks.harness.measure import Record, measure
+from benchmarks.harness.publish import publish
 
 ROOT = Path(__file__).parents[1]
 GROUPS = sorted(module.name for module in pkgutil.iter_modules(cases.__path__))
@@ -34,13 +35,13 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--save",
         action="store_true",
-        help="write benchmarks/results/, and the tables and plot of docs/performance.md",
+        help="write benchmarks/results/, and from it the ranges, plot and data file of the manual",
     )
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.groups if name not in GROUPS]:
         parser.error(f"no group {unknown[0]!r}; there are {', '.join(GROUPS)}")
-    if options.save and (options.quick or options.k or options.no_peers or options.cpu):
-        parser.error("--save publishes whole groups, at full size and on the wall clock")
+    if options.save and (options.quick or options.k or options.no_peers):
+        parser.error("--save publishes whole groups, at full size")
     return options
 
 
@@ -77,19 +78,17 @@ def run_group(name: str, module: ModuleType, options: argparse.Namespace) -> tup
         faults += any(peer["outcome"] == "better" for peer in record["peers"])
         records.append(record)
     optional = getattr(module, "OPTIONAL", False)
-    group = {"name": name, "title": title, "optional": optional, "machine": machine()}
+    where = machine() + ", CPU time" * options.cpu
+    group = {"name": name, "title": title, "optional": optional, "machine": where}
     return group | {"cases": records}, faults
 
 
 def save(group: Record, root: Path = ROOT) -> None:
-    """Keep the group's results, and rebuild the page from all that are kept."""
+    """Keep the group's results, and rebuild the pages from all that are kept."""
     folder = root / "benchmarks" / "results"
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{group['name']}.json").write_text(json.dumps(group, indent=1) + "\n")
-    groups = [json.loads(file.read_text()) for file in folder.glob("*.json")]
-    groups.sort(key=lambda kept: (kept["optional"], kept["name"]))
-    report.update_page(root / "docs" / "performance.md", groups)
-    report.plot(root / "docs" / "performance.png", groups)
+    publish(root)
 
 
 def main(arguments: list[str] | None = None) -> int:

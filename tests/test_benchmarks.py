@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks.harness import Case, Data, Peer, report, timing
+from benchmarks.harness import Case, Data, Peer, publish, report, timing
 from benchmarks.harness.measure import measure
 
 
@@ -68,18 +68,33 @@ def test_peak_memory_counts_the_design_and_what_the_fit_allocates():
     assert "MISSED" in str(report.rows(record))
 
 
-def test_saving_replaces_the_tables_and_keeps_the_prose(tmp_path):
-    page = tmp_path / "docs" / "performance.md"
-    page.parent.mkdir()
-    page.write_text("Before\n<!-- results -->\nstale\n<!-- /results -->\nAfter\n")
-    record = outcomes(Peer("rival", lambda data: 1.0, goal=1e6))
-    group = {"name": "g", "title": "T", "optional": False, "machine": "m", "cases": [record]}
+def test_saving_replaces_the_ranges_and_keeps_the_prose(tmp_path):
+    pages = [tmp_path / "README.md", tmp_path / "docs" / "performance.md"]
+    for page in pages:
+        page.parent.mkdir(exist_ok=True)
+        page.write_text("Before\n<!-- speed -->\nstale\n<!-- /speed -->\nAfter\n")
+
+    def case(*ratios):
+        peers = [{"name": "R lmrob", "ratio": ratio, "outcome": "timed"} for ratio in ratios]
+        peers.append({"name": "R lmrob", "outcome": "failed", "detail": "Error in lmrob.S"})
+        return outcomes() | {"name": "L2E", "peers": peers}
+
+    group = {"name": "l2e", "machine": "m", "cases": [case(17.6, 90.0), case(0.52)]}
     command.save(group, tmp_path)
-    text = page.read_text(encoding="utf-8")
-    assert text.startswith("Before") and text.endswith("After\n") and "stale" not in text
-    assert "rival" in text and "MISSED" in text
-    assert json.loads((tmp_path / "benchmarks" / "results" / "g.json").read_text()) == group
-    assert page.with_suffix(".png").exists()
+    for page in pages:
+        text = page.read_text(encoding="utf-8")
+        assert text.startswith("Before") and text.endswith("After\n") and "stale" not in text
+        assert "| 0.52–18 | 2 |" in text
+    rows = (tmp_path / "docs" / "data" / "performance.csv").read_text()
+    assert len(rows.splitlines()) == 6 and "Error" not in rows
+    assert json.loads((tmp_path / "benchmarks" / "results" / "l2e.json").read_text()) == group
+    assert pages[1].with_suffix(".png").exists()
+
+
+def test_the_manual_gives_the_ranges_of_the_kept_results():
+    for path, text in publish.texts(command.ROOT).items():
+        assert path.read_text(encoding="utf-8") == text, "python -m benchmarks.harness.publish"
+    assert all(publish.rivals(line, publish.kept(command.ROOT)) for line in publish.LINES)
 
 
 @pytest.mark.filterwarnings("ignore::mmstats.errors.MMStatsWarning")
