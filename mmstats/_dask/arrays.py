@@ -51,10 +51,14 @@ def from_arrays(
     rows: Mapping[str, Any] | None = None,
     missing: str = "drop",
     absorb: Any = None,
+    endogenous: Any = None,
+    instruments: Any = None,
 ) -> PartitionedData:
     """`mmstats._formula.from_arrays` for Dask collections."""
     if response == "survival":
         raise needs_memory("A survival model")
+    if endogenous is not None or instruments is not None:
+        raise needs_memory("A model with instruments")
     if absorb is not None:
         raise needs_memory("Absorbing effects")
     if not (is_dask_collection(endog) and is_dask_collection(exog)):

@@ -81,6 +81,8 @@ def from_formula(
     )
     if reader.formula.shapes:
         raise needs_memory(f"The shape term {reader.formula.shapes[0].label}")
+    if reader.formula.instruments:
+        raise needs_memory("A model with instruments")
     if reader.formula.absorbed:
         raise needs_memory(
             f"Absorbing {reader.formula.absorbed[0].label}",

@@ -10,6 +10,8 @@ from mmstats._formula.arrays import (
 )
 from mmstats._formula.build import assemble, design, from_formula
 from mmstats._formula.data import DesignSpec, ModelData, NewRows, ShapeTerm
+from mmstats._formula.first_stage import first_stage_data
+from mmstats._formula.instruments import Instruments
 from mmstats._formula.reader import Reader
 from mmstats._formula.spec import FormulaSpec
 from mmstats._formula.survey import Survey
@@ -19,6 +21,7 @@ __all__ = [
     "ArraySpec",
     "DesignSpec",
     "FormulaSpec",
+    "Instruments",
     "ModelData",
     "NewRows",
     "Reader",
@@ -28,6 +31,7 @@ __all__ = [
     "assemble",
     "assemble_arrays",
     "design",
+    "first_stage_data",
     "from_arrays",
     "from_formula",
     "read_arrays",

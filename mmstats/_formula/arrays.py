@@ -13,6 +13,7 @@ import pandas as pd
 from mmstats._formula.absorbed import named_terms, review, with_gaps
 from mmstats._formula.data import DesignSpec, ModelData, NewRows
 from mmstats._formula.frame import ModelFrame, is_plainly_finite
+from mmstats._formula.instruments import Instruments, endogenous_positions
 from mmstats._formula.outcomes import outcome_fields, outcome_spec
 from mmstats._formula.parse import RESPONSE, Key
 from mmstats._formula.reader import refuses_missing
@@ -21,6 +22,7 @@ from mmstats._formula.scope import convert
 from mmstats._formula.survey import Survey
 from mmstats._formula.table import Table, is_sequence
 from mmstats._formula.variables import as_numbers
+from mmstats._linalg.matrix import dense
 from mmstats._messages import listed
 from mmstats._parallel import is_dask
 from mmstats._typing import Matrix
@@ -94,16 +96,24 @@ def from_arrays(
     rows: Mapping[str, Any] | None = None,
     missing: str = "drop",
     absorb: Any = None,
+    endogenous: Any = None,
+    instruments: Any = None,
 ) -> ModelData:
     """Build a model's arrays from ``endog`` and ``exog``; see `from_formula` for the rest.
 
     ``exog`` is copied unless it cannot be edited, and a sparse one stays sparse. ``absorb`` has
-    the labels of a factor, or a column for each of several.
+    the labels of a factor, or a column for each of several. ``endogenous`` has names or
+    positions in ``exog``, and ``instruments`` the columns that are excluded from it.
     """
     if isinstance(endog, str):
         raise TypeError("endog must be an array. For a formula, use from_formula(formula, data).")
     rows = rows or {}
-    frame, matrix = read_arrays(endog, exog, response, rows, missing, absorb)
+    if (endogenous is None) != (instruments is None):
+        raise TypeError(
+            "endogenous= and instruments= go together: the first names columns of exog, and the "
+            "second holds the instruments that are excluded from it."
+        )
+    frame, matrix = read_arrays(endog, exog, response, rows, missing, absorb, instruments)
     intercept, survey = column_of_ones(matrix), Survey.of(frame, response)
     spec, notes = array_design(exog, survey, response, rows, matrix.shape[1], intercept)
     if absorb is not None:
@@ -111,6 +121,8 @@ def from_arrays(
     if frame.positions is None and frame.table.is_shared and _can_be_edited(matrix, exog):
         matrix = matrix.copy(order="K") if isinstance(matrix, np.ndarray) else matrix.copy()
     data = assemble_arrays(spec, frame, matrix, intercept, response_name(endog), notes)
+    if instruments is not None:
+        data = replace(data, instruments=_instruments(frame, endogenous, spec.columns))
     if data.absorbed:
         data = replace(data, notes=notes + review(data.absorbed))
     shared = data.table.is_shared and data.table.names
@@ -128,7 +140,13 @@ def _can_be_edited(matrix: Matrix, exog: Any) -> bool:
 
 
 def read_arrays(
-    endog: Any, exog: Any, response: str, rows: Mapping[str, Any], missing: str, absorb: Any = None
+    endog: Any,
+    exog: Any,
+    response: str,
+    rows: Mapping[str, Any],
+    missing: str,
+    absorb: Any = None,
+    instruments: Any = None,
 ) -> tuple[ModelFrame, Matrix]:
     """The closed frame of one chunk, and ``exog`` on its kept rows."""
     source = _as_frame(exog)
@@ -140,6 +158,8 @@ def read_arrays(
     _screen(matrix, None if source is None else source.columns, frame)
     if absorb is not None:
         _add_factors(frame, _factors(absorb, len(table)))
+    if instruments is not None:
+        _add_instruments(frame, instruments)
     frame.add_row_arguments({name: value for name, value in rows.items() if value is not None})
     frame.close()
     return frame, matrix if frame.positions is None else matrix[frame.positions]
@@ -179,6 +199,45 @@ def _add_factors(frame: ModelFrame, factors: Mapping[str, Any]) -> None:
         key, label = Key("absorbed", name), name if name == "absorb" else f"absorb[{name!r}]"
         column = frame.table.align(labels, label, frame.usable)
         frame.add({key: convert(column, label, "identifiers")}, {key: label})
+
+
+def _add_instruments(frame: ModelFrame, instruments: Any) -> None:
+    """Their columns by name; without names "z1", "z2", ..."""
+    if is_dask(instruments):
+        raise DataError("instruments must be in memory, not a Dask collection. Call .compute().")
+    source = _as_frame(instruments)
+    if source is None:
+        if np.asarray(instruments).dtype.kind in "US":
+            raise DataError(
+                "instruments takes their values, such as data[['z1', 'z2']], not names."
+            )
+        columns = [(None, column) for column in dense(_as_matrix(instruments)).T]
+    elif isinstance(instruments, pd.Series):
+        columns = [(instruments.name, instruments)]
+    else:
+        labelled = isinstance(instruments, pd.DataFrame)
+        columns = [(name, own if labelled else own.to_numpy()) for name, own in source.items()]
+    for number, (name, column) in enumerate(columns, 1):
+        key = Key("instrument", name if name and isinstance(name, str) else f"z{number}")
+        if key in frame.variables:
+            raise DataError(f"instruments has two columns named {key.name!r}. Rename one.")
+        label = f"The instrument {key.name!r}"
+        column = frame.table.align(column, label, frame.usable)
+        frame.add({key: convert(column, label, "numeric", _TEXT_MEND)}, {key: label})
+
+
+def _instruments(frame: ModelFrame, endogenous: Any, columns: tuple[str, ...]) -> Instruments:
+    positions = endogenous_positions(endogenous, columns)
+    names = tuple(key.name for key in frame.variables if key.role == "instrument")
+    if both := [name for name in names if name in columns]:
+        role = "endogenous" if columns.index(both[0]) in positions else "a control"
+        raise DataError(
+            f"{both[0]!r} is both {role} and an instrument. The controls instrument themselves: "
+            "instruments holds only the columns that are excluded from exog."
+        )
+    Z = np.array([frame[Key("instrument", name)] for name in names], dtype=float).T
+    terms: dict[str, tuple[int, ...]] = {name: (at,) for at, name in enumerate(names)}
+    return Instruments(positions, names, terms, Z).counted(columns)
 
 
 def array_design(

@@ -52,8 +52,8 @@ def split_at_bar(text: str) -> tuple[str, tuple[AbsorbedCall, ...]]:
         )
     if len(parts) > 1 or len(split_outside(parts[0], "~")) > 1:
         raise FormulaError(
-            f"The formula {text!r} has a third part, but instruments are not supported. Write "
-            f"one '|', and join the factors to absorb with '+', as in {_EXAMPLE}."
+            f"The formula {text!r} has a third part that names no instruments. Join the factors "
+            f"to absorb with '+', as in {_EXAMPLE}; instruments follow as '| d ~ z'."
         )
     return f"{response}~{predictors}", _merged([_term(t) for t in split_outside(parts[0], "+")])
 

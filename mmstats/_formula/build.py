@@ -13,6 +13,7 @@ from mmstats._formula.absorbed import formula_terms, review
 from mmstats._formula.arrays import column_of_ones
 from mmstats._formula.data import ModelData
 from mmstats._formula.frame import ModelFrame
+from mmstats._formula.instruments import doubts
 from mmstats._formula.layout import Factor
 from mmstats._formula.matrix import check_size, design_matrix
 from mmstats._formula.other_rows import FittedRows
@@ -65,7 +66,7 @@ def from_formula(
     reader.learn(lambda: reader.study(table))
     frame = reader.read(table)
     reader.scope.fitting = False
-    fitted = FittedRows.of(reader.scope, reader.formula.predictors.values(), table, frame.usable)
+    fitted = FittedRows.of(reader.scope, reader.formula.coded.values(), table, frame.usable)
     survey = Survey.of(frame, response)
     spec, notes = design(reader, survey, drop_cols, absorb_intercept, fitted=fitted)
     built = assemble(spec, frame, notes)
@@ -108,14 +109,15 @@ def design(
     """
     outcomes, notes = outcome_spec(survey, reader.response, reader.rows)
     notes += tuple(warn(message, DataWarning) for message in _doubtful_terms(reader.formula))
+    notes += tuple(warn(message, DataWarning) for message in doubts(reader.formula, reader.scope))
     factors, absorbable = {}, _absorbable(reader, survey) if rows_held is None else {}
-    for key, term in reader.formula.predictors.items():
+    for key, term in reader.formula.coded.items():
         if key.role == "absorbed":
             factors[key] = _ABSORBED
         elif key in survey.tallies:
             factor = Factor.of_labels(survey.names[key], survey.tallies[key], absorbable.get(key))
             factors[key], count = factor, len(factor.levels or ())
-            many = count >= _LEVELS_WORTH_ABSORBING and (term.code,) in reader.formula.terms
+            many = count >= _LEVELS_WORTH_ABSORBING and (term.code,) in reader.formula.controls
             if many and key in absorbable:
                 notes += (
                     f"{term.label} has {count:,} levels. The fast way is to absorb them: end the "
@@ -170,6 +172,7 @@ def assemble(
         shapes=spec.shapes(frame),
         notes=notes,
         absorbed=formula_terms(spec.formula.absorbed, frame),
+        instruments=spec.instruments(frame),
     )
 
 

@@ -15,6 +15,7 @@ from mmstats._formula.absorbed import AbsorbedTerm
 from mmstats._formula.arithmetic import single_type
 from mmstats._formula.frame import read_per_row
 from mmstats._formula.identifiers import renumbered
+from mmstats._formula.instruments import Instruments
 from mmstats._formula.parse import Key, parse
 from mmstats._formula.quoting import as_typed, quote
 from mmstats._formula.table import Table
@@ -77,6 +78,7 @@ class ModelData:
     notes: tuple[str, ...]
     table: Table = field(repr=False)
     absorbed: tuple[AbsorbedTerm, ...] = field(default=(), kw_only=True)
+    instruments: Instruments | None = field(default=None, kw_only=True)
 
     @property
     def weighted(self) -> bool:
@@ -137,6 +139,7 @@ class ModelData:
             rows={name: values[rows] for name, values in self.rows.items()},
             shapes=tuple(shape.take(rows) for shape in self.shapes),
             absorbed=tuple(term.take(rows) for term in self.absorbed),
+            instruments=self.instruments and self.instruments.take(rows),
             notes=(*self.notes, note),
         )
 

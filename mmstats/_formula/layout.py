@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -143,14 +143,20 @@ class Layout:
         self.blocks: list[Block] = []
         self.width = 0
         terms = [()] * (formula.intercept or absorb_intercept) + list(formula.terms)
-        for term, parts in _coded(terms, formula, factors):
+        coded = _coded(terms, formula, factors)
+        if formula.endogenous:  # They come last, so that of collinear columns a control stays.
+            coded.sort(key=lambda block: block[0] in formula.endogenous)
+        for term, parts in coded:
             if term or not absorb_intercept:
-                label = ":".join(formula.variables[Key("factor", code)].label for code in term)
+                label = formula.label(term)
                 width = math.prod(part.width for part in parts)
                 self.blocks.append(Block(label or "Intercept", parts, self.width, width))
                 self.width += width
-        # Each row has at most this many non-zeros, as a set of dummies has one.
-        self.filled = sum(
+
+    @functools.cached_property
+    def filled(self) -> int:
+        """Each row has at most this many non-zeros, as a set of dummies has one."""
+        return sum(
             math.prod(part.width for part in block.parts if not part.is_dummies)
             for block in self.blocks
             if block.width
@@ -192,6 +198,16 @@ class Layout:
                 terms[block.term] = terms.get(block.term, ()) + columns
         return terms
 
+    def only(self, labels: Collection[str]) -> Layout:
+        """The layout of these terms alone, coded as they are beside the others."""
+        other = Layout.__new__(Layout)
+        other._drop_cols, other.blocks, other.width = (), [], 0
+        for block in self.blocks:
+            if block.term in labels:
+                other.blocks.append(block._replace(start=other.width))
+                other.width += block.width
+        return other
+
     @property
     def intercept(self) -> int | None:
         has_one = bool(self.blocks) and not self.blocks[0].parts
@@ -204,7 +220,7 @@ def _coded(
     """Each term's blocks. As in Patsy, terms are grouped by their numeric factors."""
     parts = {
         key.name: Part(key, term.label, factors[key])
-        for key, term in formula.variables.items()
+        for key, term in formula.predictors.items()
         if key.role == "factor"
     }
     numeric = {code for code, part in parts.items() if part.factor.levels is None}

@@ -6,7 +6,7 @@ import ast
 import functools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 from patsy import PatsyError
@@ -15,14 +15,15 @@ from patsy.parse_formula import parse_formula
 from mmstats._formula.bar import AbsorbedCall, split_at_bar
 from mmstats._formula.expression import Expression, dotted_name, expression
 from mmstats._formula.limits import MAX_FORMULA_CHARACTERS
-from mmstats._formula.quoting import DOT, quote, to_python, unquote
+from mmstats._formula.quoting import DOT, as_typed, quote, split_outside, to_python, unquote
+from mmstats._formula.sides import SPELLINGS, Sides, split_instruments
 from mmstats._formula.terms import Term, expand, is_expression
 from mmstats._messages import did_you_mean, listed
 from mmstats.errors import FormulaError
 
 SHAPES = ("increasing", "decreasing", "convex", "concave", "unimodal", "tv")
 
-Role = Literal["response", "factor", "shape", "by", "row", "absorbed", "slope"]
+Role = Literal["response", "factor", "shape", "by", "row", "absorbed", "slope", "instrument"]
 
 
 class Key(NamedTuple):
@@ -48,7 +49,10 @@ class ShapeCall:
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A parsed formula. ``variables`` has every expression that gives a value for each row."""
+    """A parsed formula. ``variables`` has every expression that gives a value for each row.
+
+    The ``endogenous`` terms are among ``terms``, and the ``instruments`` are not.
+    """
 
     text: str
     dot: tuple[str, ...]
@@ -58,12 +62,40 @@ class Formula:
     shapes: tuple[ShapeCall, ...]
     variables: dict[Key, Expression]
     absorbed: tuple[AbsorbedCall, ...] = ()
+    endogenous: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
+    sides: Sides | None = None
+
+    @functools.cached_property
+    def coded(self) -> dict[Key, Expression]:
+        """The variables of the right side, those of any instruments included."""
+        outcomes = ("response", "row")
+        return {key: value for key, value in self.variables.items() if key.role not in outcomes}
 
     @functools.cached_property
     def predictors(self) -> dict[Key, Expression]:
         """The variables that new rows must supply."""
-        outcomes = ("response", "row")
-        return {key: value for key, value in self.variables.items() if key.role not in outcomes}
+        if not self.instruments:
+            return self.coded
+        used = {code for term in self.terms for code in term}
+        return {k: v for k, v in self.coded.items() if k.role != "factor" or k.name in used}
+
+    @property
+    def controls(self) -> tuple[Term, ...]:
+        return self.terms[: len(self.terms) - len(self.endogenous)]
+
+    def label(self, term: Term) -> str:
+        return ":".join(self.variables[Key("factor", code)].label for code in term)
+
+    def first_stage(self, column: str) -> Formula:
+        """That of an endogenous column on the controls, the instruments and the effects."""
+        sides = self.sides
+        assert sides is not None
+        written = split_outside(sides.endogenous, "+")
+        plain = column in map(str.strip, written) and len(split_outside(column, ":")) == 1
+        right = f"{sides.controls} + " * (sides.controls != "1")
+        right += sides.instruments if "-" not in sides.instruments else f"({sides.instruments})"
+        return parse(f"{column if plain else as_typed(column)} ~ {right}{sides.effects}", self.dot)
 
 
 def parse(text: str, dot: tuple[str, ...] = ()) -> Formula:
@@ -86,6 +118,8 @@ def parse(text: str, dot: tuple[str, ...] = ()) -> Formula:
 
 @functools.lru_cache(maxsize=128)
 def _parse(text: str, dot: tuple[str, ...]) -> Formula:
+    if (sides := split_instruments(text)) is not None:
+        return _instrumented(text, sides, dot)
     linear, absorbed = split_at_bar(text)
     code = to_python(linear)
     left, right = _sides(text, code)
@@ -120,6 +154,33 @@ def _parse(text: str, dot: tuple[str, ...]) -> Formula:
     )
 
 
+def _instrumented(text: str, sides: Sides, dot: tuple[str, ...]) -> Formula:
+    base = _parse(f"{sides.response} ~ {sides.controls}{sides.effects}", dot)
+    endogenous, excluded = (
+        _parse(f"{sides.response} ~ {side}", ()) for side in (sides.endogenous, sides.instruments)
+    )
+    if shapes := base.shapes + endogenous.shapes + excluded.shapes:
+        raise FormulaError(
+            f"Shape terms such as {shapes[0].label} do not combine with instruments. Use a "
+            "polynomial or a spline, such as bs(x, df=4)."
+        )
+    for side, what in ((endogenous, "endogenous regressors"), (excluded, "instruments")):
+        if side.has_dot or not (side.terms and side.intercept):
+            raise FormulaError(
+                f"The {what} of {text!r} must be named terms: '.', '0' and '- 1' go among the "
+                f"controls. Write {SPELLINGS}."
+            )
+    return replace(
+        base,
+        text=text,
+        terms=base.terms + endogenous.terms,
+        variables=base.variables | endogenous.variables | excluded.variables,
+        endogenous=endogenous.terms,
+        instruments=excluded.terms,
+        sides=sides,
+    )
+
+
 def _sides(text: str, code: str) -> tuple[Any, Any]:
     if "~" not in code:
         guess = text.replace("=", "~", 1) if re.match(r"[^(]+=", text) else f"y ~ {text or 'x'}"
@@ -139,7 +200,10 @@ def _sides(text: str, code: str) -> tuple[Any, Any]:
     if len(tree.args) == 1:
         raise FormulaError(f"The formula {text!r} has no response. Write it as 'y ~ x'.")
     if tree.args[0].type == "~":
-        raise FormulaError("A formula has one '~', between the response and the predictors.")
+        raise FormulaError(
+            "A formula has one '~', between the response and the predictors. For instruments "
+            f"write {SPELLINGS}."
+        )
     if not is_expression(tree.args[0]):
         response = text.partition("~")[0].strip()
         raise FormulaError(

@@ -85,6 +85,18 @@ def split_outside(text: str, separators: str) -> list[str]:
     return [*pieces, text[start:]]
 
 
+def outside_brackets(text: str) -> list[tuple[int, int]]:
+    """Where each outermost pair of brackets starts and ends."""
+    spans, start, depth = [], 0, 0
+    for match in _STRUCTURE.finditer(text):
+        sign = match["sign"]
+        if sign and sign in "([{":
+            start, depth = start if depth else match.start(), depth + 1
+        elif sign and sign in ")]}" and not (depth := depth - 1):
+            spans.append((start, match.end()))
+    return spans
+
+
 def _stray_error(formula: str, at: int) -> FormulaError:
     if formula[at] == "`":
         return FormulaError(f"The formula {formula!r} opens a backtick and never closes it.")

@@ -10,6 +10,7 @@ import numpy as np
 
 from mmstats._formula.expression import Expression, expression
 from mmstats._formula.frame import STATUS_MEND, ModelFrame
+from mmstats._formula.instruments import check_roles
 from mmstats._formula.parse import RESPONSE, Formula, Key, parse
 from mmstats._formula.quoting import to_python
 from mmstats._formula.response import RESPONSE_KINDS, RESPONSE_MEND
@@ -67,6 +68,8 @@ class Reader:
         self.rows = {name: value for name, value in (rows or {}).items() if value is not None}
         self.refuse_missing = refuses_missing(missing)
         self.formula = self._with_dot(parse(formula), table)
+        if self.formula.instruments:
+            check_roles(self.formula)
         if Key("row", "status") in self.formula.variables and response != "survival":
             raise FormulaError("Surv() is the response of a survival model: use phreg or aft.")
         self.scope = Scope.bind(self.formula.variables.values(), table, namespace)
@@ -88,8 +91,12 @@ class Reader:
         if not formula.has_dot:
             return formula
         taken = {value for value in self.rows.values() if isinstance(value, str)}
+        # A moderator, as x in d:x, is a control; an endogenous regressor or instrument is not.
+        both = formula.endogenous, formula.instruments
+        endogenous, excluded = ({code for term in side for code in term} for side in both)
+        named = endogenous ^ excluded | {t[0] for side in both for t in side if len(t) == 1}
         for key, term in formula.variables.items():
-            if key.role != "factor":
+            if key.role != "factor" or key.name in named:
                 taken.update(term.names)
         return parse(formula.text, tuple(name for name in table.names if name not in taken))
 

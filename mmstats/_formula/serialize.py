@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
@@ -14,9 +15,10 @@ import pandas as pd
 from mmstats._formula.allowed import MODULES, AllowList
 from mmstats._formula.arrays import ArraySpec
 from mmstats._formula.data import DesignSpec
+from mmstats._formula.expression import Expression
 from mmstats._formula.layout import Contrast, Factor
 from mmstats._formula.other_rows import FittedRows
-from mmstats._formula.parse import Formula, Key, parse
+from mmstats._formula.parse import Key, parse
 from mmstats._formula.plain import PlainCodec
 from mmstats._formula.scope import Scope
 from mmstats._formula.spec import FormulaSpec
@@ -50,9 +52,9 @@ def spec_from_json(saved: Mapping[str, Any], namespace: Mapping[str, Any]) -> De
         return ArraySpec(**common, columns=columns, named=bool(fields["named"]), absorbed=absorbed)
     formula = parse(fields["formula"], fields["dot"])
     factors = {Key(*key): _factor(**factor) for key, factor in fields["factors"].items()}
-    if factors.keys() != formula.predictors.keys():
+    if factors.keys() != formula.coded.keys():
         raise ValueError("the factors are not those of the formula")
-    scope, refusal = _checked_scope(formula, fields, namespace)
+    scope, objection = _checked_scope(fields, namespace)
     own = {name: fields[name] for name in _AS_THEY_ARE}
     return FormulaSpec(
         **common,
@@ -60,7 +62,8 @@ def spec_from_json(saved: Mapping[str, Any], namespace: Mapping[str, Any]) -> De
         formula=formula,
         scope=scope,
         factors=factors,
-        refusal=refusal,
+        refusal=objection(formula.predictors.values()),
+        instruments_refusal=objection(formula.coded.values()) if formula.instruments else None,
         fitted=FittedRows(verdicts=dict(fields["verdicts"]) if "verdicts" in fields else None),
     )
 
@@ -113,7 +116,7 @@ def _row_fields(spec: FormulaSpec) -> dict[str, Any]:
     lost = {code for (code, _), value in scope.summaries.items() if not _can_encode(value)}
     verdicts = {
         term.code: fitted.verdicts.get(term.code) or fitted.fingerprint(scope, term)
-        for term in spec.formula.predictors.values()
+        for term in spec.formula.coded.values()
         if fitted.depends(scope, term) or term.code in lost
     }
     summaries = {key: value for key, value in scope.summaries.items() if key[0] not in lost}
@@ -135,9 +138,9 @@ def _can_encode(value: Any) -> bool:
 
 
 def _checked_scope(
-    formula: Formula, fields: Mapping[str, Any], namespace: Mapping[str, Any]
-) -> tuple[Scope, str | None]:
-    """The scope that the file describes, and why its formula may not be run, if it may not."""
+    fields: Mapping[str, Any], namespace: Mapping[str, Any]
+) -> tuple[Scope, Callable[[Iterable[Expression]], str | None]]:
+    """The scope that the file describes, and what says why some terms may not be run in it."""
     columns, constants = dict.fromkeys(fields["columns"]), dict(fields["constants"])
     modules, imported, given = {"np": "numpy"}, {}, {}
     for name, (module, member) in fields["imports"].items():
@@ -152,7 +155,6 @@ def _checked_scope(
     for name, value in namespace.items():
         if str(name).partition(".")[0] in external and not isinstance(value, ModuleType):
             given[name] = value
-    terms = formula.predictors.values()
     scope = Scope(columns, constants | imported | _nested(given))
     scope.functions = {name: value for name, value in given.items() if callable(value)}
     scope.external = tuple(name for name in external if name not in scope.values)
@@ -164,17 +166,20 @@ def _checked_scope(
     modules = {
         name: module for name, module in modules.items() if name == "np" or name not in given
     }
-    allowed = AllowList(columns, constants, modules, given)
+    return scope, partial(_refusal, scope, AllowList(columns, constants, modules, given))
+
+
+def _refusal(scope: Scope, allowed: AllowList, terms: Iterable[Expression]) -> str | None:
     for term in terms:
         lacking = [name for name in term.functions if name in scope.external]
         objection = f"it calls {lacking[0]}(), which is not in namespace=" if lacking else None
         if objection := objection or allowed.objection(term):
-            return scope, (
+            return (
                 f"A result from a file cannot compute {term.label}: {objection}. Pass your own "
                 "functions and variables to mmstats.load(path, namespace={'name': value}), "
                 "or compute the term as a column of the data before fitting."
             )
-    return scope, None
+    return None
 
 
 def _nested(given: Mapping[str, Any]) -> dict[str, Any]:

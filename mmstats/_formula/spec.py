@@ -13,6 +13,7 @@ import pandas as pd
 from mmstats._formula.absorbed import formula_terms, with_gaps
 from mmstats._formula.data import DesignSpec, ModelData, NewRows, ShapeTerm
 from mmstats._formula.frame import ModelFrame
+from mmstats._formula.instruments import Instruments
 from mmstats._formula.layout import Factor, Layout, layout_of
 from mmstats._formula.matrix import check_size, design_matrix
 from mmstats._formula.other_rows import FittedRows
@@ -35,6 +36,7 @@ class FormulaSpec(DesignSpec):
     drop_cols: tuple[str, ...] = ()
     # Why a recipe read from a file may not be evaluated, if it may not.
     refusal: str | None = field(default=None, repr=False)
+    instruments_refusal: str | None = field(default=None, repr=False)
     fitted: FittedRows = field(default_factory=FittedRows, repr=False)
 
     @functools.cached_property
@@ -46,6 +48,34 @@ class FormulaSpec(DesignSpec):
         """The data's columns that the right-hand side uses."""
         used = (name for term in self.formula.predictors.values() for name in term.names)
         return [name for name in dict.fromkeys(used) if name in self.scope.columns]
+
+    def first_stage(self, column: str) -> FormulaSpec:
+        """The recipe of the design on which an endogenous column is regressed."""
+        formula = self.formula.first_stage(column)
+        factors = {key: self.factors[key] for key in formula.predictors}
+        stage = replace(self, formula=formula, factors=factors, drop_cols=())
+        return replace(
+            stage,
+            response="numeric",
+            classes=None,
+            row_columns={k: v for k, v in self.row_columns.items() if k.endswith("weights")},
+            drop_cols=tuple(name for name in self.drop_cols if name in stage.layout.columns),
+            refusal=self.instruments_refusal,
+            instruments_refusal=None,
+        )
+
+    def instruments(self, frame: ModelFrame) -> Instruments | None:
+        formula = self.formula
+        if not formula.instruments:
+            return None
+        layout = self.first_stage("_").layout.only(set(map(formula.label, formula.instruments)))
+        check_size(layout, frame.n_rows)
+        own = (self.layout.terms.get(formula.label(term), ()) for term in formula.endogenous)
+        endogenous = tuple(sorted(at for columns in own for at in columns))
+        # A factor with one level has no columns, and is refused as any constant is.
+        terms = dict.fromkeys(map(formula.label, formula.instruments), ()) | layout.terms
+        found = Instruments(endogenous, layout.columns, terms, design_matrix(layout, frame))
+        return found.counted(self.layout.columns)
 
     def primary_columns(self, n_columns: int) -> list[int]:
         """Leaves out factors, interactions, x**2 beside x, and all but one column of a basis."""

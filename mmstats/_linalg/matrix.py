@@ -81,6 +81,15 @@ def append_columns(X: Matrix, columns: Array) -> Matrix:
     return sparse.hstack([X, sparse.csr_array(columns)], format="csr")
 
 
+def side_by_side(left: Matrix, right: Matrix) -> Matrix:
+    """The columns of both, sparse if either is."""
+    if is_sparse(left) or is_sparse(right):
+        from scipy import sparse
+
+        return sparse.hstack([sparse.csr_array(left), sparse.csr_array(right)], format="csr")
+    return np.vstack([left.T, right.T]).T
+
+
 def squared_row_norms(X: Matrix, root: Array) -> Array:
     """The squared length of each row of ``X @ root``."""
     if is_sparse(X) and X.shape[0] > len(root) >= 10 * np.diff(X.indptr).max():

@@ -46,7 +46,8 @@ Parameters
 ----------
 formula : str
     A Patsy formula such as ``"y ~ x1 + C(group)"``. It also takes ``y ~ .`` and names in
-    backticks, and sees the caller's functions and variables.
+    backticks, and sees the caller's functions and variables. Instruments are written
+    ``"y ~ x | d ~ z"``, ``"y ~ x | firm | d ~ z"`` or ``"y ~ x + [d ~ z]"``.
 data : DataFrame, dict of arrays, Polars or Arrow table, or Dask DataFrame
 subset : array, optional
     A mask, or the index labels, of the rows to use.
@@ -108,6 +109,10 @@ class Model:
         The labels of a factor whose effects are absorbed, or a column for each of several.
     singletons : {"drop", "keep"}
         What to do with rows that are alone in an absorbed level.
+    endogenous : name, position or list of them, optional
+        The columns of ``exog`` that are instrumented.
+    instruments : array, Series or DataFrame, optional
+        The instruments that are excluded from ``exog``.
     """
 
     # A model is these settings and its signatures, each of which hands on its ``locals()``.
@@ -119,6 +124,7 @@ class Model:
     _row_arguments: ClassVar[tuple[str, ...]] = ("weights", "freq_weights")
     _own_arguments: ClassVar[tuple[str, ...]] = ()
     _instead_of_effects: ClassVar[str | None] = None  # for a model that absorbs none
+    _takes_instruments: ClassVar[bool] = False
 
     data: ModelData
     fit: Callable[..., Any]
@@ -146,6 +152,8 @@ class Model:
         freq_weights: Any = None,
         absorb: Any = None,
         singletons: str = "drop",
+        endogenous: Any = None,
+        instruments: Any = None,
     ) -> None:
         self._from_arrays(locals())
 
@@ -168,7 +176,7 @@ class Model:
 
     def _from_arrays(self, given: Mapping[str, Any]) -> None:
         arrays, rows = (given["endog"], given["exog"]), self._per_row(given)
-        own = {"missing": given["missing"], "absorb": given.get("absorb")}
+        own = {name: given.get(name) for name in ("missing", "absorb", "endogenous", "instruments")}
         data = _reader(*arrays).from_arrays(*arrays, response=self._response, rows=rows, **own)
         self._keep_informative(data, given)
         self._arguments = {name: given[name] for name in self._own_arguments}
@@ -195,6 +203,11 @@ class Model:
         drops = choose("singletons", given.get("singletons", "drop"), ("drop", "keep")) == "drop"
         if data.absorbed and (instead := self._instead_of_effects):
             raise FormulaError(f"{type(self).__name__} absorbs no effects. {instead}")
+        if data.instruments and not self._takes_instruments:
+            raise FormulaError(
+                f"{type(self).__name__} takes no instruments. Those that do are ols, wls, "
+                "quantreg, l2e, rlm, logit, probit, poisson and tobit."
+            )
         self.data = trimmed(data, self._loss_type, drops) if data.absorbed else data
         if data.absorbed and columns_may_separate(data, self.data, self._loss_type):
             self._penalized_data = functools.partial(trimmed, data, self._loss_type, drops, False)
@@ -338,6 +351,8 @@ class Model:
 
     def _fit(self, arguments: Mapping[str, Any], constraints: Any = None) -> Any:
         """``arguments`` are the locals of ``fit``, whose ``options`` hold its other keywords."""
+        if constraints is not None:
+            self._refuse_instruments("Constraints", "Substitute them into the formula.")
         options, known = arguments.get("options", {}), keywords(type(self).fit)
         if constraints is None and not self.data.shapes:
             own = type(self).fit.__code__.co_varnames
@@ -352,6 +367,10 @@ class Model:
         with showing(estimator.progress):
             return self._reported(self._estimate(estimator, constraints, folds), errors)
 
+    def _refuse_instruments(self, what: str, instead: str) -> None:
+        if self.data.instruments:
+            raise ValueError(f"{what} do not combine with instruments. {instead}")
+
     def _folds(self, given: Mapping[str, Any], errors: CovarianceOptions, count: int) -> Folds:
         running = {name: given[name] for name in ("seed", "n_jobs", "progress") if name in given}
         return replace(read_folds(self._sample, given.get("folds"), errors, count), **running)
@@ -359,6 +378,7 @@ class Model:
     def _penalized(
         self, owner: str, penalty: Any, options: Mapping[str, Any]
     ) -> tuple[tuple[Estimator, Sample, Any, Folds], CovarianceOptions]:
+        self._refuse_instruments("Penalties", "Choose the controls first, and then use fit().")
         if "L1_wt" in options or options.get("method") in ("elastic_net", "l1", "sqrt_lasso"):
             raise TypeError(
                 "This is not statsmodels' fit_regularized: it has no L1_wt, and method is the "

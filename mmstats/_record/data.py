@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
-from mmstats._formula import AbsorbedTerm, ModelData, ShapeTerm
+from mmstats._formula import AbsorbedTerm, Instruments, ModelData, ShapeTerm
 from mmstats._formula.absent import Absent
 from mmstats._formula.table import Table
 from mmstats._linalg.rows import needs_memory
@@ -45,6 +45,8 @@ def data_state(data: ModelData, keep_rows: bool) -> dict[str, Any]:
     state = Fields({name: getattr(data, name) for name in _OTHER_FIELDS})
     state["shapes"] = [Fields(vars(shape)) for shape in data.shapes]
     state["absorbed"] = [Fields(vars(term)) for term in data.absorbed]
+    if (instruments := state.pop("instruments")) is not None:
+        state["instruments"] = Fields(vars(instruments), Z=instruments.Z if keep_rows else NO_ROWS)
     if not keep_rows:
         for term in state["absorbed"]:
             term["codes"], term["slopes"] = NO_ROWS, NO_ROWS if term["slope_names"] else None
@@ -77,6 +79,9 @@ def _columns(data: ModelData) -> dict[str, Any]:
 def restored_data(state: dict[str, Any]) -> ModelData:
     state = state | {"shapes": tuple(ShapeTerm(**shape) for shape in state["shapes"])}
     state["absorbed"] = tuple(AbsorbedTerm(**term) for term in state.get("absorbed", ()))
+    given = state["instruments"] = state.get("instruments") and Instruments(**state["instruments"])
+    if given and not set(given.endogenous) <= set(range(len(state["columns"]))):
+        raise ValueError("its endogenous regressors are not among its columns")
     if "X" not in state:
         return DataWithoutRows(**state)
     index = state["index"]
@@ -86,6 +91,8 @@ def restored_data(state: dict[str, Any]) -> ModelData:
     if state["X"].shape != (len(index), len(state["columns"])) or any(
         values.shape != (len(index),) for values in per_row
     ):
+        raise ValueError("its arrays differ in length")
+    if given and given.Z.shape != (len(index), len(given.columns)):
         raise ValueError("its arrays differ in length")
     columns = {
         name: column.set_axis(index) if column.ndim == 1 else column

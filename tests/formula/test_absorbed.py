@@ -89,8 +89,6 @@ def test_columns(df, formula, columns):
         ("y ~ x | g:k + k^g", "repeated"),
         ("y ~ x | g[z] + g[[z]]", "repeated"),
         ("y ~ x | g:g", "repeats"),
-        ("y ~ x | g | z ~ w", "instruments"),
-        ("y ~ x | z ~ w", "instruments"),
         ("y ~ x | g | k", "third part"),
         ("y ~ x | 0", "constant"),
         ("y ~ x | k*b", "a:b for pairs"),

@@ -1,0 +1,1 @@
+"""Instrumental variables: what every instrumented model shares, and the linear estimators."""
