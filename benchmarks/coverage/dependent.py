@@ -90,7 +90,7 @@ def designs() -> Iterator[tuple[str, str, Callable[[np.random.Generator], Drawn]
     yield "ols", "100 clusters", partial(clustered, 100)
     yield "ols", "independent", independent
     yield "ols", "panel of 10 by 100", partial(panel, 10, 100, 0.0)
-    for periods in (25, 200):
+    for periods in (25, 50, 200):
         yield "ols", f"common shocks, 10 by {periods}", partial(panel, 10, periods, 0.5)
     yield "ols", "space", spatial
 

@@ -17,13 +17,14 @@ TRUTH[[0, 1, 100, 200, 300]] = 1.0, 1.0, -1.0, 1.0, -1.0
 def trial(kind: str, rng: np.random.Generator) -> Row:
     X = data.design(200, TRUTH.size + 1, rng, 0.5)
     eta = X[:, 1:] @ TRUTH
-    if kind == "logit":
+    if kind.startswith("logit"):
         model = mmstats.Logit(1.0 * (rng.random(200) < expit(eta)), X)
     elif kind == "quantile":
         model = mmstats.QuantReg(eta + rng.standard_t(3, 200), X)
     else:
         model = mmstats.OLS(eta + rng.standard_normal(200), X)
-    low, high = np.asarray(model.fit_regularized(alpha=0.1).debias().conf_int())[1:].T
+    fit = model.fit_regularized(alpha=0.1).debias(pilots=3 if "pilots" in kind else 1)
+    low, high = np.asarray(fit.conf_int())[1:].T
     covered, effects = (low <= TRUTH) & (high >= TRUTH), TRUTH != 0
     beside = ~effects & (np.convolve(effects, np.ones(3), "same") > 0)
     shares = (covered[which].mean() for which in (effects, beside, ~effects))
@@ -31,7 +32,7 @@ def trial(kind: str, rng: np.random.Generator) -> Row:
 
 
 def rows(samples: int) -> Iterator[Row]:
-    for kind in ("least squares", "logit", "quantile"):
+    for kind in ("least squares", "logit", "logit, `pilots=3`", "quantile"):
         found = repeat(partial(trial, kind), samples)
         means, errors = 100 * found.mean(axis=0), 100 * found.std(axis=0) / np.sqrt(samples)
         rates = (

@@ -207,8 +207,10 @@ def error_notes(fit: ModelFit, options: CovarianceOptions) -> tuple[str, ...]:
         own = (name.removeprefix(prefix) in names for name in first.coordinates.names)
         return np.flatnonzero(list(own))
 
-    # CR2 covers for least squares; in the other models it falls short, and CR3 does not.
-    kind = "CR2" if fit.sample.loss_type.quadratic else "CR3"
-    remedy = f' Use cov_type="{kind}" or wild_cluster_test().'
+    # CR2 covers for least squares. In the other models it falls short, and CR3 overshoots.
+    if fit.sample.loss_type.quadratic:
+        kind, remedy = "CR2", ' Use cov_type="CR2" or wild_cluster_test().'
+    else:
+        kind, remedy = "CR3", ' Use wild_cluster_test(), or cov_type="CR3", which is cautious.'
     has_it = kind in fit.estimator.cov_types and not (data.shapes or hasattr(fit, "selection"))
     return cluster_notes(first, options, judged, remedy * has_it)

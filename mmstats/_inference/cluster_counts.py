@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mmstats._inference.covariance import FEW_CLUSTERS, CovarianceOptions, few_clusters_note
+from mmstats._inference.covariance import CovarianceOptions, few_clusters_note
 from mmstats._inference.fit import Fit
 from mmstats._linalg.matrix import dense
 from mmstats._linalg.rows import Block, sample_positions
@@ -15,6 +15,8 @@ from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
 _SAMPLE, _MOST_PARAMS = 5000, 50
+# Driscoll and Kraay's intervals cover under 90% on fewer.
+_FEW_PERIODS = 50
 # A normal regressor that is constant in clusters leaves a third of them in effect, by chance less.
 _FEW_IN_EFFECT, _LEAST_SHARE = (3.0, 8.0), 1 / 8
 
@@ -23,9 +25,9 @@ def cluster_notes(
     fit: Fit, options: CovarianceOptions, judged: Callable[[], Array], remedy: str
 ) -> tuple[str, ...]:
     """``judged`` gives the positions of the params whose tests are of interest."""
-    if options.kind == "hac-groupsum" and options.n_groups[0] < FEW_CLUSTERS:
+    if options.kind == "hac-groupsum" and options.n_groups[0] < _FEW_PERIODS:
         message = (
-            f"There are only {options.n_groups[0]} periods. With fewer than {FEW_CLUSTERS}, "
+            f"There are only {options.n_groups[0]} periods. With fewer than {_FEW_PERIODS}, "
             "Driscoll and Kraay's errors tend to be too small and tests reject too often."
         )
         return (warn(message, InferenceWarning),)

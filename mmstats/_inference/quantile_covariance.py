@@ -182,11 +182,23 @@ def _doubt(fit: Fit, kind: str, hessian: Array) -> tuple[str, ...]:
             "the neighbouring quantiles nearly meet, and some errors are under a quarter of those "
             'of cov_type="kernel". Check them against bootstrap()'
         )
+    elif kind not in DEPENDENT and _is_in_thin_tail(levels[0], fit.nobs):
+        return (
+            f"At q = {_named([fit])} few rows lie beyond the quantile, so its density is rough and "
+            'the intervals may be too short or too long. Those of bootstrap(method="multiplier") '
+            "cover better.",
+        )
     else:
         return ()
     return (
         warn(f"At q = {_named([fit])} the errors may be too small: {reason}.", InferenceWarning),
     )
+
+
+def _is_in_thin_tail(q: float, nobs: float) -> bool:
+    """With 20 rows beyond q = 0.9 the intervals cover 92.5-98.2%, and with 100 they hold."""
+    share = min(q, 1 - q)
+    return bool(share < 0.2 and share * nobs < 50)
 
 
 def _is_spiked(fit: Fit, hessian: Array) -> bool:

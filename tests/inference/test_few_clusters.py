@@ -138,7 +138,7 @@ def test_few_clusters_in_effect_are_warned_of(rows):
         mmstats.InferenceWarning, match="3.4 clusters in effect, of 50, behind 'few'"
     ):
         mmstats.ols("y ~ x + few", data).fit(cluster="firm")
-    with pytest.warns(mmstats.InferenceWarning, match='in effect.*"CR3" or wild_cluster_test'):
+    with pytest.warns(mmstats.InferenceWarning, match='in effect.*wild_cluster_test.*"CR3"'):
         mmstats.quantreg(
             "y ~ x", data.assign(huge=np.where(np.arange(rows) % 7 < 4, -1, firm))
         ).fit(cluster="huge")

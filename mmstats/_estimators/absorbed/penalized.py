@@ -67,14 +67,14 @@ class AbsorbedPenalizedFit(PenalizedFit):
             return part + (cast(Check, loss).contrasts @ self.aux)[:, None]
         return part
 
-    def debiased(self, record: Record) -> Record:
+    def debiased(self, record: Record, pilots: int) -> Record:
         if self.nobs - self.sample.effects.rank < TALL * self.kept.size:
             raise ValueError(
                 f"With absorbed effects, debias() is the unpenalized fit, and needs {TALL} rows a "
                 "column beyond those that the effects take. Use fit() on fewer columns, chosen "
                 "without looking at the response, or bootstrap() for this fit's stability."
             )
-        return super().debiased(record)
+        return super().debiased(record, pilots)
 
     def _without_penalty(self) -> ModelFit:
         return fit_absorbed(replace(self.estimator, controls=Controls()), self.sample)

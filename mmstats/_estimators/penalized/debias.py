@@ -31,14 +31,17 @@ MOST_COEFFICIENTS = 6000
 _MOST_PILOT_COLUMNS = 60
 
 
-def _pilot(whole: PenalizedProblem) -> Array:
-    """An unshrunk sparse fit: the subset with the best EBIC. A laxer rule lets a logit separate."""
+def _pilots(whole: PenalizedProblem, count: int) -> list[Array]:
+    """Unshrunk sparse fits: the subset with the best EBIC, and the next larger ones.
+
+    A laxer rule for the first lets a logit separate.
+    """
     layout = whole.recipe.layout.plain()
     tracer = whole.changed(penalty=Sparse(), layout=layout, controls=Controls(), screen=None).tracer
     trace = tracer.follow(tracer.grid(_MOST_PILOT_COLUMNS), 1e-7)
     scores = information(tracer, trace)
     best = int(np.argmin(scores["ebic"]))
-    return tracer.original(trace.solutions[best].theta)
+    return [tracer.original(each.theta) for each in trace.solutions[best : best + count]]
 
 
 def _rounded(objective: Objective, theta: Array, size: int) -> Loss:
@@ -105,15 +108,33 @@ def _inverse_rows(hessian: Array, curvature: Array, inside: Array, nobs: float) 
     return rows
 
 
-def debiased(whole: PenalizedProblem, options: CovarianceOptions) -> tuple[Array, Array, int]:
+def debiased(
+    whole: PenalizedProblem, options: CovarianceOptions, pilots: int
+) -> tuple[Array, Array, int]:
     """A theta of the model's own loss, its covariance, and the number of columns in the pilot.
 
-    Each coefficient takes one Newton step from a sparse pilot, along a direction that is
+    In a logit, a column that the pilot narrowly misses shrinks all the other slopes, however
+    unrelated. The mean squared move of the estimates under larger pilots counts that doubt.
+    """
+    (theta, covariance, size), *larger = (
+        _one_step(whole, options, pilot) for pilot in _pilots(whole, pilots)
+    )
+    if larger:
+        moves = np.nan_to_num([other - theta for other, _, _ in larger])
+        covariance = covariance + moves.T @ moves / len(moves)
+    return theta, covariance, size
+
+
+def _one_step(
+    whole: PenalizedProblem, options: CovarianceOptions, pilot: Array
+) -> tuple[Array, Array, int]:
+    """The estimates from one pilot, their covariance, and the pilot's size.
+
+    Each coefficient takes one Newton step from the pilot, along a direction that is
     orthogonal to the pilot's columns and to those that predict its own (van de Geer et al., 2014;
     Belloni, Chernozhukov and Hansen, 2014). A coefficient that is not identified is NaN.
     """
     layout, loss = whole.recipe.layout, whole.loss
-    pilot = _pilot(whole)
     problem, scaling = prepare(whole.rows, loss, layout.plain())
     columns = problem.n_columns
     to_user = scaling.original(np.eye(columns))

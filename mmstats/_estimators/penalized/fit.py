@@ -103,7 +103,7 @@ class PenalizedFit(ModelFit):
         thetas = resample(objective, lambda block: block.X, plan, solve, 8)
         return Replicates.of(self.coordinates.params(np.array([*map(problem.reported, thetas)])))
 
-    def debiased(self, record: Record) -> Record:
+    def debiased(self, record: Record, pilots: int) -> Record:
         """This fit's record with estimates that have no shrinkage bias, and their covariance."""
         options = record.errors
         if self.curves or self.constraints is not None:
@@ -122,11 +122,16 @@ class PenalizedFit(ModelFit):
         if self.nobs >= TALL * self.kept.size:
             theta, matrix, notes = self._unpenalized(options)
         else:
-            theta, matrix, size = debiased(self.problem, options)
+            theta, matrix, size = debiased(self.problem, options, pilots)
             notes = (
                 f"The estimates are debiased by one step from a pilot with {size} of the penalized "
                 "columns. Their intervals allow for selection, provided that few columns matter.",
             )
+            if pilots == 1 and (loss := self.objective.loss).likelihood and not loss.quadratic:
+                notes += (
+                    "An effect that the pilot misses can shrink the others, and a logit's "
+                    "intervals then cover only about 91%. debias(pilots=3) allows for that.",
+                )
         if (unknown := np.isnan(self.coordinates.params(theta))).any():
             names = np.array(self.coordinates.names, dtype=object)[unknown]
             message = f"No debiased estimate, being constant or collinear: {listed(names)}."

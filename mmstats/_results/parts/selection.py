@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._estimators.pipeline import saved_penalty
-from mmstats._messages import strict_keywords
+from mmstats._messages import strict_keywords, whole_number
 from mmstats._progress import showing
 from mmstats._record.schema import Record, Selection
 from mmstats._results.estimates import NO_ERRORS
@@ -67,7 +67,7 @@ class Selected(Part):
         return result._path
 
     @strict_keywords
-    def debias(self) -> Any:
+    def debias(self, pilots: int = 1) -> Any:
         """A result whose estimates have no shrinkage bias, with valid errors, intervals and tests.
 
         With ten or more rows a column it is the unpenalized fit. Otherwise each coefficient takes
@@ -75,15 +75,21 @@ class Selected(Part):
         follow the ``cov_type`` or ``cluster`` given to `fit_regularized`. Predictions and
         residuals stay those of the penalized fit.
 
+        Parameters
+        ----------
+        pilots : int
+            With more than one, the errors also count how far the estimates move under the next
+            larger pilots. Use 3 for a logit.
+
         Examples
         --------
         >>> wages = mmstats.datasets.load("wages")
         >>> model = mmstats.ols("wage ~ education + age + region", wages)
         >>> model.fit_regularized("lasso", alpha=0.1).debias().tidy()
         """
-        result = self._penalized
+        result, pilots = self._penalized, whole_number("pilots", pilots, 1)
         with showing(True):
-            return result._replace(result._fit.debiased(result._record))
+            return result._replace(result._fit.debiased(result._record, pilots))
 
     def _rows(self) -> dict[str, object]:
         own = self._own
