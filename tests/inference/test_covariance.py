@@ -21,3 +21,14 @@ def test_a_negative_variance_is_repaired_and_said():
         found = mmstats.ols("y ~ x", data).fit(cluster=["firm", "year"]).cov_params()
     assert np.linalg.eigvalsh(found).min() > -1e-15
     assert found.loc["x", "x"] == pytest.approx(raw.loc["x", "x"], rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("q", "rows", "is_said"), [(0.9, 200, True), (0.9, 1000, False), (0.5, 60, False)]
+)
+def test_a_thin_tail_names_the_multiplier_bootstrap(q, rows, is_said):
+    x, noise = np.random.default_rng(0).normal(size=(2, rows))
+    result = mmstats.quantreg("y ~ x", {"x": x, "y": x + noise}).fit(q=q)
+    assert ('method="multiplier"' in str(result.summary())) == is_said
+    resampled = result.bootstrap(49, method="multiplier", seed=0)
+    assert 'method="multiplier"' not in str(resampled.summary())

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import mmstats
 from tests.support.catalog import MODELS, sample
 
+pytestmark = pytest.mark.filterwarnings("ignore:There are only 2. periods")
 PANEL = {"groups": "unit", "time": "t", "maxlags": 3}
 SPACE = {"lat": "lat", "lon": "lon", "cutoff": 150}
 KINDS = {"hac-panel": PANEL, "hac-groupsum": PANEL, "conley": SPACE}
@@ -144,3 +145,8 @@ def test_other_errors_follow_statsmodels_and_drop_the_old_ones():
 def test_bad_input_is_named(kind, change, message):
     with pytest.raises(ValueError, match=message):
         mmstats.ols("y ~ x", DATA).fit(cov_type=kind, cov_kwds=KINDS[kind] | change)
+
+
+def test_shared_shocks_need_many_periods():
+    with pytest.warns(mmstats.InferenceWarning, match="only 25 periods. With fewer than 50"):
+        mmstats.ols("y ~ x", DATA).fit(cov_type="hac-groupsum", cov_kwds=PANEL)

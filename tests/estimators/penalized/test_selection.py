@@ -223,3 +223,15 @@ def test_one_degenerate_fold_does_not_leave_l2e_with_the_empty_model():
     X[:10] += 5
     y[:10] += 5
     assert np.asarray(mmstats.L2E(y, X).fit_regularized(folds=5).params)[:5].all()
+
+
+def test_more_pilots_widen_a_logits_intervals_and_keep_its_estimates():
+    fit = sample("logit", n=150, p=50).fit(alpha=0.1)
+    one, three = fit.debias(), fit.debias(pilots=3)
+    np.testing.assert_array_equal(three.params, one.params)
+    assert (three.bse >= one.bse).all()
+    assert three.bse["x1"] > 1.01 * one.bse["x1"]
+    assert "pilots=3" in " ".join(str(one.summary()).split())
+    assert "pilots=3" not in " ".join(str(three.summary()).split())
+    with pytest.raises(ValueError, match="pilots"):
+        fit.debias(pilots=0)
