@@ -4,24 +4,51 @@ from __future__ import annotations
 
 import math
 import numbers
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
+from mmstats._report.markup import one_line
+
 UNDEFINED = "n/a"
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+MINUS = "−"
+
+
+class Padding(NamedTuple):
+    """The digits that a number lacks on each side of the point, beside the others in its column."""
+
+    before: int
+    after: int
+    point: bool
+
+    @property
+    def left(self) -> str:
+        return "0" * self.before
+
+    @property
+    def right(self) -> str:
+        return "." * self.point + "0" * self.after
 
 
 class Cell(NamedTuple):
-    """One entry. A ``numeric`` one was formatted here; any other is the user's, to be escaped."""
+    """One entry. A ``numeric`` one was formatted here; any other is the user's, to be escaped.
+
+    ``value`` is the unrounded number, for a spreadsheet.
+    """
 
     text: str = ""
     numeric: bool = False
     stars: str = ""
     span: int = 1
+    value: float | None = None
+    padding: Padding | None = None
+
+    @property
+    def negative(self) -> bool:
+        """Whether it is an aligned number whose sign must hang outside the digits."""
+        return self.padding is not None and "-" in self.text
 
 
 Row: TypeAlias = Sequence[Cell]
@@ -47,17 +74,19 @@ class Grid:
 
 @dataclass(frozen=True)
 class Page:
-    """A title, grids and notes. ``label`` is LaTeX's key for cross-references."""
+    """A title, grids and notes. ``label`` is LaTeX's key for cross-references.
+
+    A ``typeset`` page has its numbers aligned on the point and is shrunk to the width of the text.
+    ``minus`` is the sign of negative numbers in the formats that have a choice.
+    """
 
     grids: Sequence[Grid]
     title: str = ""
     notes: Sequence[str] = ()
     label: str = ""
     min_width: int = 0
-
-
-def one_line(value: object) -> str:
-    return _CONTROL.sub(" ", str(value))
+    typeset: bool = False
+    minus: str = "-"
 
 
 def text_cell(value: object, span: int = 1) -> Cell:
@@ -97,6 +126,10 @@ def format_number(value: float, decimals: int = 3, significant: int = 2) -> str:
     return f"{value:z.{places}f}"
 
 
+def format_fixed(value: float, decimals: int) -> str:
+    return f"{value:z.{decimals}f}" if abs(value) < 1e15 else format_number(value, decimals)
+
+
 def format_pvalue(value: float, decimals: int = 3) -> str:
     return UNDEFINED if math.isnan(value) else f"{value:.{decimals}f}"
 
@@ -108,8 +141,9 @@ def value_cell(value: object, decimals: int = 3, significant: int = 2) -> Cell:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return text_cell(value)
     if isinstance(value, numbers.Integral):
-        return Cell(str(value), numeric=True)
-    return Cell(format_number(float(value), decimals, significant), numeric=True)
+        return Cell(str(value), numeric=True, value=int(value))
+    number = float(value)
+    return Cell(format_number(number, decimals, significant), numeric=True, value=number)
 
 
 def statistic_cell(value: object, decimals: int = 3) -> Cell:

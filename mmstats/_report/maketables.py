@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mmstats._report.extract import equations, response_name
+from mmstats._report.extract import equations
 
 _COLUMNS = {
     "estimate": "b",
@@ -39,7 +39,13 @@ class MakeTablesPlugin:
     """Lets a result be passed to ``maketables.ETable``."""
 
     def for_maketables(self) -> object:
-        """This result for ``maketables.ETable``, with its footer and all its equations."""
+        """This result for ``maketables.ETable``, with its footer and all its equations.
+
+        Examples
+        --------
+        >>> res = mmstats.ols("foodexp ~ income", mmstats.datasets.load("engel")).fit()
+        >>> column = res.for_maketables()  # then maketables.ETable([column])
+        """
         return _ProtocolOnly(self)
 
     @property
@@ -51,8 +57,8 @@ class MakeTablesPlugin:
         return pd.concat(frames).rename(columns=_COLUMNS)
 
     @property
-    def __maketables_depvar__(self) -> str:
-        return response_name(self)
+    def __maketables_depvar__(self: Any) -> str:
+        return self._record.data.response_name
 
     def __maketables_stat__(self: Any, key: str) -> Any:
         if key in _ATTRIBUTES:

@@ -15,23 +15,53 @@ class Printable:
         raise NotImplementedError
 
     def as_text(self) -> str:
-        """Fixed-width text, as ``print`` shows it."""
+        """Fixed-width text, as ``print`` shows it.
+
+        Examples
+        --------
+        >>> res = mmstats.ols("foodexp ~ income", mmstats.datasets.load("engel")).fit()
+        >>> print(res.summary().as_text())
+        """
         return to_text(self._page())
 
     def as_html(self) -> str:
-        """An HTML fragment that takes its colours from the page around it."""
+        """An HTML fragment that takes its colours from the page around it.
+
+        Examples
+        --------
+        >>> res = mmstats.ols("foodexp ~ income", mmstats.datasets.load("engel")).fit()
+        >>> print(res.summary().as_html())
+        """
         return to_html(self._page())
 
     def as_latex(self) -> str:
-        """LaTeX that needs only the booktabs package."""
+        """LaTeX that needs only the booktabs package.
+
+        Examples
+        --------
+        >>> res = mmstats.ols("foodexp ~ income", mmstats.datasets.load("engel")).fit()
+        >>> print(res.summary().as_latex())
+        """
         return to_latex(self._page())
 
     def as_markdown(self) -> str:
-        """Markdown pipe tables."""
+        """Markdown pipe tables.
+
+        Examples
+        --------
+        >>> res = mmstats.ols("foodexp ~ income", mmstats.datasets.load("engel")).fit()
+        >>> print(res.summary().as_markdown())
+        """
         return to_markdown(self._page())
 
     def as_csv(self) -> str:
-        """Comma-separated values. Text that a spreadsheet would run gets a leading apostrophe."""
+        """Comma-separated values. Text that a spreadsheet would run gets a leading apostrophe.
+
+        Examples
+        --------
+        >>> res = mmstats.ols("foodexp ~ income", mmstats.datasets.load("engel")).fit()
+        >>> print(res.summary().as_csv())
+        """
         return to_csv(self._page())
 
     def __repr__(self) -> str:

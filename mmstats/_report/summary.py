@@ -12,12 +12,12 @@ from mmstats._report.grid import (
     Grid,
     Page,
     format_pvalue,
-    one_line,
     statistic_cell,
     text_cell,
     unspanned,
     value_cell,
 )
+from mmstats._report.markup import one_line
 from mmstats._report.printable import Printable
 
 _WIDTH = 78
@@ -37,7 +37,13 @@ class SummaryTable(Printable):
         return [[cell.text for cell in unspanned(row)] for row in rows]
 
     def as_latex_tabular(self) -> str:
-        """statsmodels' name for ``as_latex``."""
+        """statsmodels' name for ``as_latex``.
+
+        Examples
+        --------
+        >>> res = mmstats.ols("foodexp ~ income", mmstats.datasets.load("engel")).fit()
+        >>> print(res.summary().tables[1].as_latex_tabular())
+        """
         return self.as_latex()
 
     def _page(self) -> Page:
@@ -72,7 +78,13 @@ class Summary(Printable):
         self.notes = list(notes)
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
-        """Add notes, as statsmodels' method of this name does."""
+        """Add notes, as statsmodels' method of this name does.
+
+        Examples
+        --------
+        >>> res = mmstats.ols("foodexp ~ income", mmstats.datasets.load("engel")).fit()
+        >>> res.summary().add_extra_txt(["Belgian households, 1857."])
+        """
         self.notes += [etext] if isinstance(etext, str) else etext
 
     def _page(self) -> Page:

@@ -1,37 +1,64 @@
-"""The rows of a side-by-side table: its header, estimates, footer and notes."""
+"""The rows of a side-by-side table: its estimates and its footer."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import groupby
+import numbers
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from mmstats._messages import did_you_mean, listed
-from mmstats._report.extract import Equation, converged, response_name
+from mmstats._messages import listed
+from mmstats._report import statistics
+from mmstats._report.equation import EFFECTS, Equation
 from mmstats._report.grid import (
     Cell,
     Row,
+    format_fixed,
     format_number,
     format_pvalue,
-    one_line,
     statistic_cell,
     text_cell,
 )
-from mmstats._report.terms import labelled
+from mmstats._report.markup import Markup, joined
+from mmstats._report.table_head import Columns
+from mmstats._report.terms import Labels
 
-BELOW = {"se": "Standard errors", "t": "Test statistics", "p": "p-values", "ci": "intervals"}
-_FOOTER_RANK = {
-    "Model": -4,
-    "Observations": -3,
-    "R-squared": -2,
-    "Within R-squared": -2,
-    "Pseudo R-squared": -1,
-    "Std. errors": 1,
-    "Clusters": 2,
-}
-EFFECTS = "Fixed effects: "
-IN_PARENTHESES = "in parentheses."
+_R_SQUARED = Markup("R²", latex="$R^2$", html="<i>R</i><sup>2</sup>")
+_COUNTS = (statistics.OBSERVATIONS, statistics.CLUSTERS, "Events")
+# Differences in these matter by the unit, so a journal's table gives them one decimal.
+_COARSE = ("Log-likelihood", "AIC", "BIC", "F-statistic", statistics.FIRST_STAGE_F, "Effective F")
+
+
+@dataclass(frozen=True)
+class Format:
+    """How numbers are written: with at least ``places`` decimals, or if ``fixed`` exactly."""
+
+    places: int
+    fixed: bool
+    journal: bool
+
+    def text(self, value: float, significant: int = 2) -> str:
+        if self.fixed:
+            return format_fixed(value, self.places)
+        return format_number(value, self.places, significant)
+
+    def own(self, value: object) -> Cell:
+        """A value in a row of the user's, where a whole number is a count."""
+        cell = Cell() if value is None else statistic_cell(value, self.places)
+        return cell._replace(text=self.text(cell.value)) if isinstance(cell.value, float) else cell
+
+    def statistic(self, name: str, value: Any) -> Cell:
+        if name == statistics.CLUSTERS and str(value).isdigit():
+            value = int(value)
+        if self.journal and name in _COUNTS and isinstance(value, numbers.Integral):
+            return Cell(f"{value:,}", numeric=True, value=int(value))
+        if not (isinstance(value, float) and (self.fixed or self.journal)):
+            return self.own(value)
+        places = min(self.places, 1) if self.journal and name.startswith(_COARSE) else self.places
+        text = self.text(value) if name == statistics.MEAN else format_fixed(value, places)
+        return Cell(text, numeric=True, value=value)
 
 
 def _by_term(column: Equation) -> dict[Any, Any]:
@@ -43,115 +70,104 @@ def _by_term(column: Equation) -> dict[Any, Any]:
     return column.estimates.to_dict("index")
 
 
-def header(
-    named: list[tuple[str, Any]], models: list[list[Equation]], labels: Mapping[str, str]
-) -> list[Row]:
-    responses = [response_name(result) for _, result in named]
-    by_column = [name for name, model in zip(responses, models, strict=True) for _ in model]
-    rows = [
-        [text_cell(labels.get(name, name), len(list(run))) for name, run in groupby(by_column)],
-        [text_cell(name, len(model)) for (name, _), model in zip(named, models, strict=True)],
-        [text_cell(labels.get(each.label, each.label)) for model in models for each in model],
-    ]
-    return [[Cell(), *row] for row in rows if row is rows[1] or any(cell.text for cell in row)]
-
-
 def estimate_rows(
     columns: list[Equation],
-    terms: list[str],
-    labels: Mapping[str, str],
+    terms: list[tuple[str, ...]],
+    labels: Labels,
     levels: list[float],
     below: str | None,
-    digits: int,
+    form: Format,
 ) -> list[Row]:
+    """Two rows for each of ``terms``, which holds the names of one coefficient."""
     values = [_by_term(column) for column in columns]
     lines: list[Row] = []
-    for term in terms:
-        entries = [column.get(term) for column in values]
-        estimates = [_estimate(entry, levels, digits) for entry in entries]
-        lines.append([text_cell(labelled(term, labels)), *estimates])
-        under = [_under(entry, below, digits) for entry in entries]
+    for names in terms:
+        entries = [next((each[name] for name in names if name in each), None) for each in values]
+        estimates = [_estimate(entry, levels, form) for entry in entries]
+        name = next((name for name in names if labels.find(name) is not None), names[0])
+        lines.append([text_cell(labels.term(name)), *estimates])
+        under = [_under(entry, below, form) for entry in entries]
         if any(cell.text for cell in under):
             lines.append([Cell(), *under])
     return lines
 
 
-def _estimate(entry: Mapping[str, float] | None, levels: list[float], digits: int) -> Cell:
+def _estimate(entry: Mapping[str, float] | None, levels: list[float], form: Format) -> Cell:
     if entry is None:
         return Cell()
     stars = "*" * sum(entry["p_value"] < level for level in levels)
-    return Cell(format_number(entry["estimate"], digits), numeric=True, stars=stars)
+    return Cell(form.text(entry["estimate"]), numeric=True, stars=stars, value=entry["estimate"])
 
 
-def _under(entry: Mapping[str, float] | None, below: str | None, digits: int) -> Cell:
+def _under(entry: Mapping[str, float] | None, below: str | None, form: Format) -> Cell:
     if entry is None or below is None or math.isnan(entry["std_error"]):
         return Cell()
     if below == "ci":
-        low, high = (format_number(entry[end], digits) for end in ("conf_low", "conf_high"))
+        low, high = (form.text(entry[end]) for end in ("conf_low", "conf_high"))
         return Cell(f"[{low}, {high}]", numeric=True)
-    text = {
-        "se": format_number(entry["std_error"], digits),
-        "t": format_number(entry["statistic"], digits, significant=0),
-        "p": format_pvalue(entry["p_value"], max(digits, 3)),
-    }[below]
-    return Cell(f"({text})", numeric=True)
+    value = entry[{"se": "std_error", "t": "statistic", "p": "p_value"}[below]]
+    if below == "p":
+        text = format_pvalue(value, max(form.places, 3))
+    else:
+        text = form.text(value, significant=2 if below == "se" else 0)
+    return Cell(f"({text})", numeric=True, value=value)
 
 
-def own_rows(
-    rows: Mapping[str, Sequence[object]], models: list[list[Equation]], digits: int
-) -> list[Row]:
+def _across(cell: Cell, span: int, columns: Columns) -> list[Cell]:
+    """One value for several columns: under each if they are numbered, else once."""
+    return [cell] * span if columns.numbered else [cell._replace(span=span)]
+
+
+def own_rows(rows: Mapping[str, Sequence[object]], columns: Columns, form: Format) -> list[Row]:
     lines: list[Row] = []
     for label, values in rows.items():
-        if (
-            isinstance(values, str)
-            or not isinstance(values, Iterable)
-            or len(values) != len(models)
-        ):
-            raise ValueError(f"The row {label!r} needs a list of {len(models)}: a value a result.")
-        cells = [Cell() if value is None else statistic_cell(value, digits) for value in values]
-        spans = [cell._replace(span=len(model)) for cell, model in zip(cells, models, strict=True)]
-        lines.append([text_cell(label), *spans])
+        listed_values = isinstance(values, Collection) and not isinstance(values, str)
+        if not (spans := listed_values and columns.spans(len(values))):
+            raise ValueError(f"The row {label!r} needs a list of {columns.expected()}.")
+        pairs = zip(map(form.own, values), spans, strict=True)
+        lines.append([text_cell(label), *(c for pair in pairs for c in _across(*pair, columns))])
     return lines
 
 
-def statistic_rows(
-    models: list[list[Equation]],
-    stats: Sequence[str] | None,
-    labels: Mapping[str, str],
-    digits: int,
-) -> list[Row]:
-    known = list(dict.fromkeys(key for model in models for each in model for key in each.footer))
-    if stats is None:
-        stats = sorted(known, key=lambda key: _FOOTER_RANK.get(key, -5 * key.startswith(EFFECTS)))
+def statistic_rows(names: list[str], columns: Columns, labels: Labels, form: Format) -> list[Row]:
     lines: list[Row] = []
-    for key in [stats] if isinstance(stats, str) else stats:
-        if key not in known:
-            hint = did_you_mean(key, known) or f" They have {listed(known, 20)}."
-            raise ValueError(f"stats names {key!r}, which none of the results has.{hint}")
-        line = [text_cell(labels.get(key, key))]
-        for model in models:
-            absent = statistic_cell("No", digits) if key.startswith(EFFECTS) else Cell()
-            cells = [
-                statistic_cell(each.footer[key], digits) if key in each.footer else absent
-                for each in model
-            ]
-            line += [cells[0]._replace(span=len(cells))] if len(set(cells)) == 1 else cells
+    for name in names:
+        line = [text_cell(statistic_label(name, labels))]
+        for model in columns.models:
+            cells = [_statistic(name, each, labels, form) for each in model]
+            same = len({cell.text for cell in cells}) == 1 and not columns.numbered
+            line += [cells[0]._replace(span=len(cells))] if same else cells
         lines.append(line)
     return lines
 
 
-def legend(below: str | None, alpha: float, levels: list[float]) -> list[str]:
-    sentences = []
-    if below == "ci":
-        sentences.append(f"{100 * (1 - alpha):g}% confidence intervals in brackets.")
-    elif below:
-        sentences.append(f"{BELOW[below]} {IN_PARENTHESES}")
-    if levels:
-        marks = (f"{'*' * count} p<{level:g}" for count, level in enumerate(levels, start=1))
-        sentences.append(", ".join(marks) + ".")
-    return [" ".join(sentences)] if sentences else []
+def _statistic(name: str, column: Equation, labels: Labels, form: Format) -> Cell:
+    value = column.statistic(name)
+    if value is None and name not in column.footer:
+        return Cell("No" * name.startswith(EFFECTS))
+    if name == statistics.ERRORS and labels.readable:
+        kind, ways = clustering(str(value), labels)
+        return text_cell(joined([kind, " (", ways, ")"]) if ways else kind)
+    return statistic_cell(None) if value is None else form.statistic(name, value)
 
 
-def cautions(named: list[tuple[str, Any]]) -> list[str]:
-    failed = [one_line(name) for name, result in named if not converged(result)]
-    return [f"Not converged, so not the optimum: {', '.join(failed)}."] if failed else []
+def clustering(errors: str, labels: Labels) -> tuple[str, str]:
+    """The kind of errors in a footer's text, and the labels of what they are clustered by."""
+    found = re.fullmatch(r"(cluster|CR\d) \((.*)\)", errors)
+    if not found:
+        return errors, ""
+    return found[1], joined(map(labels.term, found[2].split(", ")), " and ")
+
+
+def statistic_label(name: str, labels: Labels) -> str:
+    for key in (name, *(key for key in labels.rows if statistics.printed_name(key) == name)):
+        if (found := labels.find(key)) is not None:
+            return found
+    stem, _, variable = name.partition(": ")
+    if name.startswith(EFFECTS) and labels.readable:
+        return joined([labels.term(variable), " fixed effects"])
+    if variable:
+        return joined([statistic_label(stem, labels), labels.term(variable)], ": ")
+    if labels.readable and name.endswith("R-squared"):
+        return joined([name.removesuffix("R-squared"), _R_SQUARED])
+    return name

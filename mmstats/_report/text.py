@@ -10,11 +10,13 @@ import unicodedata
 from collections.abc import Sequence
 
 from mmstats._report.grid import Cell, Grid, Page, Row, placed, unspanned
+from mmstats._report.markup import joined, rendered
 
 _GAP = 2
 _MOST_SPREAD = 8
 _WHOLE_PART = re.compile(r"\(?-?\d*")
 _MARKDOWN_SPECIAL = re.compile(r"[\\`*_\[\]|#$~^]")
+_BARE_BAR = re.compile(r"(?<!\\)\|")
 _MARKDOWN_BLOCK_START = re.compile(r"^(\d+(?=[.)] )|(?=[-+] ))")
 _MARKDOWN_ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 _MARKDOWN_RULES = {"l": ":--", "c": ":-:", "r": "--:"}
@@ -23,7 +25,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def to_text(page: Page) -> str:
-    grids = [_decimals_aligned(grid) for grid in page.grids]
+    grids = [_decimals_aligned(grid, page.typeset) for grid in page.grids]
     widths = [_column_widths(grid) for grid in grids]
     for grid, each in zip(grids, widths, strict=True):
         # The blocks of several quantiles or classes keep their columns in line.
@@ -79,7 +81,7 @@ def _widen(widths: list[int], columns: Sequence[int], extra: int) -> None:
         widths[column] += share + (rank < rest)
 
 
-def _decimals_aligned(grid: Grid) -> Grid:
+def _decimals_aligned(grid: Grid, footer_too: bool) -> Grid:
     """The grid with the estimates of each column padded to meet at the point."""
 
     def split(column: int, cell: Cell) -> tuple[str, str] | None:
@@ -100,8 +102,14 @@ def _decimals_aligned(grid: Grid) -> Grid:
             return Cell(parts[0].rjust(before[column]) + parts[1].ljust(after[column]))
         return Cell(cell.text + cell.stars, span=cell.span)
 
+    def statistic(column: int, cell: Cell) -> Cell:
+        whole, rest = split(column, cell) or ("", "")
+        fits = rest[:1] == "." and len(whole) <= before[column] and len(rest) <= after[column]
+        return padded(column, cell) if footer_too and fits else cell
+
     estimates = [[padded(*at) for at in placed(row)] for row in grid.groups[0]]
-    return Grid(grid.header, [estimates, *grid.groups[1:]], grid.align, grid.paired)
+    footers = [[[statistic(*at) for at in placed(row)] for row in rows] for rows in grid.groups[1:]]
+    return Grid(grid.header, [estimates, *footers], grid.align, grid.paired)
 
 
 def _column_widths(grid: Grid) -> list[int]:
@@ -130,15 +138,15 @@ def _text_row(row: Row, widths: list[int], align: str) -> str:
 
 
 def to_markdown(page: Page) -> str:
-    blocks = [f"**{_markdown(page.title.strip())}**"] if page.title else []
+    blocks = [f"**{_markdown(page.title).strip()}**"] if page.title else []
     for grid in page.grids:
         # A pipe table has exactly one header row.
         stacked = zip(*(unspanned(row, repeat=True) for row in grid.header), strict=True)
-        heads = [" ".join(cell.text for cell in cells if cell.text) for cells in stacked]
+        heads = [joined((cell.text for cell in cells if cell.text), " ") for cells in stacked]
         rows = [
             [_markdown(head) for head in heads] or [""] * len(grid.align),
             [_MARKDOWN_RULES[letter] for letter in grid.align],
-            *([_markdown(c.text + c.stars) for c in unspanned(row)] for row in grid.body),
+            *([_markdown(joined([c.text, c.stars])) for c in unspanned(row)] for row in grid.body),
         ]
         blocks.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
     blocks += [_MARKDOWN_BLOCK_START.sub(r"\1\\", _markdown(note)) for note in page.notes]
@@ -146,6 +154,11 @@ def to_markdown(page: Page) -> str:
 
 
 def _markdown(text: str) -> str:
+    # A bar ends the cell even inside markup.
+    return _BARE_BAR.sub(r"\\|", rendered(text, "html", _markdown_text))
+
+
+def _markdown_text(text: str) -> str:
     return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", text).translate(_MARKDOWN_ENTITIES)
 
 

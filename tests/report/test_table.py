@@ -188,7 +188,7 @@ def test_save_writes_the_format_of_the_suffix(awkward, tmp_path, suffix, kind):
     [
         ({"keep": "intercpt"}, ValueError, "Did you mean 'Intercept'"),
         ({"names": ["one"]}, ValueError, "got 1 for 3"),
-        ({"stats": ["R squared"]}, ValueError, "Did you mean 'R-squared'"),
+        ({"stats": ["R-sqared"]}, ValueError, "Did you mean 'R-squared'"),
         ({"rows": {"Controls": "Yes"}}, ValueError, "a list of 3"),
         ({"stars": [5, 1]}, ValueError, "p-values such as"),
         ({"below": "errors"}, ValueError, "one of 'se'"),
@@ -209,8 +209,8 @@ def test_what_is_not_a_result_is_refused(data, fits, tmp_path):
         table([smf.ols("y ~ x", data)])
     with pytest.raises(ValueError, match="no results"):
         table([])
-    with pytest.raises(ValueError, match="maketables"):
-        table(fits).save(tmp_path / "t.docx")
+    with pytest.raises(ValueError, match="docx"):
+        table(fits).save(tmp_path / "t.doc")
 
 
 @pytest.mark.parametrize("formula", ["event ~ x + z", "choice ~ x + z"])

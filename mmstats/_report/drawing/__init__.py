@@ -1,6 +1,7 @@
 """Plots of results and paths. Matplotlib is imported when one is drawn."""
 
-from mmstats._report.drawing.estimates import coefs, quantiles
+from mmstats._report.drawing.coefficients import coefs, side_by_side
+from mmstats._report.drawing.estimates import quantiles
 from mmstats._report.drawing.event import event
 from mmstats._report.drawing.fitted import fit, surface
 from mmstats._report.drawing.outliers import diagnostics, weights
@@ -15,6 +16,7 @@ __all__ = [
     "fit",
     "path",
     "quantiles",
+    "side_by_side",
     "surface",
     "weights",
 ]

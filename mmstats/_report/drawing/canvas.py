@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mmstats._report.grid import one_line
+from mmstats._report.markup import one_line
 from mmstats._typing import Array
 
 if TYPE_CHECKING:

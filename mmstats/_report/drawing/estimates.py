@@ -1,63 +1,22 @@
-"""Plots of coefficients with their intervals."""
+"""Coefficients across the quantiles, with their bands."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mmstats._report.drawing import canvas
-from mmstats._report.extract import equations, named_results
-from mmstats._report.terms import Selectors, chosen, chosen_slopes, labelled
+from mmstats._report.extract import equations
+from mmstats._report.terms import Selectors, chosen, labelled
 from mmstats._typing import Array
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    pass
 
 _MOST_PANELS = 36
-
-
-def coefs(
-    result: Any,
-    terms: Selectors | None,
-    drop: Selectors | None,
-    labels: Mapping[str, str] | None,
-    alpha: float,
-    compare: Any,
-    names: Sequence[str] | None,
-    ax: Axes | None,
-) -> Axes:
-    """Each estimate as a point on its interval, beside those of the results in ``compare``."""
-    others = [] if compare is None else [other for _, other in named_results(compare)]
-    series = [
-        (f"{name} {each.label}".strip() if others else each.label, each.estimates)
-        for name, fit in named_results([result, *others], names)
-        for each in equations(fit, alpha)
-    ]
-    every = list(dict.fromkeys(term for _, frame in series for term in frame.index))
-    terms = chosen_slopes(every, terms, drop)
-    height = 1.3 + len(terms) * (0.2 + 0.1 * len(series))
-    ax = canvas.axes(ax, (6.4, min(height, 30)))
-    ax.axvline(0, color=canvas.GREY, linewidth=0.8)
-    entries = []
-    for number, (name, frame) in enumerate(series):
-        frame = frame.reindex(terms)
-        rows = np.arange(len(terms)) + (number - (len(series) - 1) / 2) * min(
-            0.7 / len(series), 0.2
-        )
-        colour = canvas.colour(number)
-        ax.hlines(rows, frame["conf_low"], frame["conf_high"], color=colour)
-        points = ax.plot(frame["estimate"], rows, canvas.marker(number), color=colour, markersize=5)
-        entries.append((points[0], name))
-    ax.set_yticks(range(len(terms)), [canvas.plain(labelled(t, labels or {})) for t in terms])
-    ax.set_ylim(len(terms) - 0.5, -0.5)
-    intervals = any(frame["conf_low"].notna().any() for _, frame in series)
-    ax.set_xlabel("Estimate" + f" and {canvas.level(alpha)} interval" * intervals)
-    if len(series) > 1:
-        canvas.legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
-    return ax
 
 
 def quantiles(
@@ -76,7 +35,7 @@ def quantiles(
         tidy[["uniform_low", "uniform_high"]] = result.conf_int(alpha, uniform=True).to_numpy()
     tidy = tidy.sort_values("q", kind="stable")
     shown = chosen(list(result.params.index), terms, drop)
-    panels = _panels(ax, len(shown))
+    panels = make_panels(ax, len(shown))
     mean_fit = least_squares and equations(least_squares, alpha)[0].estimates
     for term, panel in zip(shown, panels, strict=True):
         rows = tidy[tidy["term"] == term]
@@ -106,7 +65,7 @@ def quantiles(
     return panels
 
 
-def _panels(ax: Any, count: int) -> Array:
+def make_panels(ax: Any, count: int) -> Array:
     if not 0 < count <= _MOST_PANELS:
         raise ValueError(f"There are {count} coefficients to draw. Choose a few with terms=.")
     if ax is not None:

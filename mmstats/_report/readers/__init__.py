@@ -1,0 +1,1 @@
+"""A module for each library whose results can be columns. None imports its library."""
