@@ -33,6 +33,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--no-peers", action="store_true", help="time mmstats alone")
     parser.add_argument("--cpu", action="store_true", help="CPU time, for a busy machine")
     parser.add_argument(
+        "--json", type=Path, help="add each group's results to this file, as a line"
+    )
+    parser.add_argument(
         "--save",
         action="store_true",
         help="write benchmarks/results/, and from it the ranges, plot and data file of the manual",
@@ -100,6 +103,9 @@ def main(arguments: list[str] | None = None) -> int:
         if options.groups or options.all or not getattr(module, "OPTIONAL", False):
             group, found = run_group(name, module, options)
             faults += found
+            if options.json:
+                with options.json.open("a") as file:
+                    print(json.dumps(group), file=file)
             if options.save and not found:
                 save(group)
     if faults:

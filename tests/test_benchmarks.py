@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as command
+from benchmarks import compare
 from benchmarks.harness import Case, Data, Peer, publish, report, timing
 from benchmarks.harness.measure import measure
 
@@ -107,3 +108,25 @@ def test_every_case_runs_at_a_small_size(group):
         assert case.objective is None or np.isfinite(case.objective(data, estimates)), case.name
         ran += 1
     assert ran
+
+
+def test_a_comparison_of_commits_names_what_was_lost():
+    def cases(**rows):
+        return {name: {"seconds": took, "objective": end} for name, (took, end) in rows.items()}
+
+    old = cases(same=(1, -2), slow=(1, 2), worse=(1, -2), lost=(1, 2), gone=(1, None))
+    runs = [
+        cases(same=(took, -2), slow=(1.5, 2), worse=(0.1, -1.9), lost=(1, np.nan), added=(1, 2))
+        for took in (3, 1.1)
+    ]
+    found = {
+        line.split()[-1]: lost for line, lost in compare.verdicts(old, compare.fastest(runs), 0.2)
+    }
+    assert found == {
+        "same": "",
+        "slow": "SLOWER",
+        "worse": "HIGHER OBJECTIVE",
+        "lost": "HIGHER OBJECTIVE",
+        "gone": "FAILS",
+        "added": "",
+    }
