@@ -47,10 +47,13 @@ plugins:
 nav:
   - Home: index.md
   - Start:
+      - Tutorial: tutorial.md
       - Which model when: choosing.md
+      - Which option: options.md
       - Coming from statsmodels: from-statsmodels.md
       - Coming from R and Stata: from-r-and-stata.md
       - Notebooks: notebooks/index.md
+      - Glossary: glossary.md
   - Models:
       - L2E: models/l2e.md
       - M- and MM-estimators: models/rlm.md
@@ -58,10 +61,8 @@ nav:
       - Composite quantile: models/composite.md
       - Quantiles by moments: models/mmqreg.md
       - Least squares: models/ols.md
-      - Logit: models/logit.md
-      - Probit: models/probit.md
-      - Poisson: models/poisson.md
-      - Negative binomial: models/negative-binomial.md
+      - Logit and probit: models/logit.md
+      - Counts: models/poisson.md
       - Multinomial: models/multinomial.md
       - Cox: models/cox.md
       - Accelerated failure time: models/aft.md

@@ -1,4 +1,8 @@
-"""Iterated soft-thresholding with each acceleration: Table 5 of Schifano, Strawderman and Wells."""
+"""Iterated soft-thresholding with each acceleration: Table 5 of Schifano, Strawderman and Wells.
+
+The median number of updates that ``method="mm"`` takes to an optimality of 1e-6. The paper stops by
+another rule, and at other alphas.
+"""
 
 from collections.abc import Iterator
 from functools import partial

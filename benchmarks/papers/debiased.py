@@ -1,4 +1,8 @@
-"""How often the 95% intervals of ``debias()`` cover, at 200 × 500 with five true effects."""
+"""How often the 95% intervals of ``debias()`` cover, at 200 × 500 with five true effects.
+
+The effects have size 1, and neighbouring columns a correlation of 0.5. The quantile fit is the
+median, under t errors of 3 degrees of freedom.
+"""
 
 from collections.abc import Iterator
 from functools import partial

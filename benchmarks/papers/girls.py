@@ -1,6 +1,10 @@
 """The examples of Bissantz, Dümbgen, Munk and Stratmann, drawn into docs/girls.png.
 
 Engel's data stand in for their expenditure survey.
+
+Above are quantile curves under both penalties, and their simulated sine. Below is a grid under
+total variation with unimodal columns, for which the paper gives no data; its error is the root mean
+square distance to the truth.
 """
 
 import numpy as np

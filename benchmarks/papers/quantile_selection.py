@@ -1,4 +1,10 @@
-"""Adaptive-lasso quantile and composite regression: Tables 3 and 4 of Pietrosanu et al."""
+"""Adaptive-lasso quantile and composite regression: Tables 3 and 4 of Pietrosanu et al.
+
+The mean numbers of true and of false predictors selected, at q = 0.3 and at nine levels. The paper
+does not give its four effects, its design or its tuning. These runs take effects of 3, −2, 2 and
+−1.5, independent normal columns and errors, ``AdaptiveLasso(gamma=2)`` and EBIC. The paper's column
+is the range over its solvers.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,9 @@
-"""Sparse L2E regression with bad leverage points: section 5.2 of Liu, Chi and Lange."""
+"""Sparse L2E regression with bad leverage points: section 5.2 of Liu, Chi and Lange.
+
+200 rows, 50 columns and five effects, with some rows shifted by 5 in the response and in every
+column. The paper gives a figure only: the k-sparse fit has the lowest error and the best F1, the
+lasso the most false positives, and from a start at zero all three fail at 50 outliers.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,9 @@
-"""Sparse median regression under t errors: Table 1 of Heng, Zhou and Lange."""
+"""Sparse median regression under t errors: Table 1 of Heng, Zhou and Lange.
+
+Ten effects, correlated columns, heteroskedastic t errors of 1.5 degrees of freedom, Moreau
+smoothing and five-fold cross-validation. The error is the Euclidean distance to the true
+coefficients.
+"""
 
 from collections.abc import Iterator
 from functools import partial

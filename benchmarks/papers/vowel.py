@@ -1,4 +1,8 @@
-"""Low-rank multinomial regression on the Vowel data: Table 3 of Heng, Zhou and Lange."""
+"""Low-rank multinomial regression on the Vowel data: Table 3 of Heng, Zhou and Lange.
+
+The fits are on the training speakers. The test speakers' rows are split at random, one half
+choosing the penalty's strength and the other scoring it; the spread is over those splits.
+"""
 
 from collections.abc import Iterator
 from functools import partial
