@@ -1,6 +1,9 @@
 site_name: mmstats
 site_description: Robust, quantile, multinomial, penalized and shape-constrained regression
 
+# Built by Zensical, which reads this format.
+extra_css: [site.css]
+
 theme:
   name: material
   font: false
@@ -17,7 +20,7 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true}
 

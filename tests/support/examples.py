@@ -124,6 +124,8 @@ class Example:
         where = f"{self.page.name}:{self.line}"
         if not self.output_holds():
             yield f"{where} shows\n{self.found['shown'] or ''}but prints\n{self.output}"
+        if not (self.output or self.figure or self.wrote):
+            yield f"{where} prints, draws and writes nothing."
         if not self.picture_holds():
             yield f"{where} needs one linked PNG file under it, of what it draws."
 
