@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mmstats._models.aft import AFT, aft
     from mmstats._models.composite import CompositeQuantReg, composite_quantreg
     from mmstats._models.cox import Cox, phreg
+    from mmstats._models.glm import GLM, glm
     from mmstats._models.l2e import L2E, l2e
     from mmstats._models.least_squares import OLS, ols, wls
     from mmstats._models.loading import load
@@ -43,6 +44,7 @@ _EXPORTS = {
     "_models.aft": ("AFT", "aft"),
     "_models.composite": ("CompositeQuantReg", "composite_quantreg"),
     "_models.cox": ("Cox", "phreg"),
+    "_models.glm": ("GLM", "glm"),
     "_models.l2e": ("L2E", "l2e"),
     "_models.least_squares": ("OLS", "ols", "wls"),
     "_models.loading": ("load",),
@@ -59,6 +61,7 @@ _EXPORTS = {
 
 __all__ = [
     "AFT",
+    "GLM",
     "L2E",
     "OLS",
     "RLM",
@@ -83,6 +86,7 @@ __all__ = [
     "aft",
     "composite_quantreg",
     "datasets",
+    "glm",
     "l2e",
     "load",
     "logit",

@@ -294,7 +294,9 @@ def column_origin(problem):
 
 def response_units(problem):
     unit = {"y": 2.0**-23} if problem.route.spec.response == "y" else {"time": 2.0**30}
-    return problem.rescale(**unit).redefine("^loss")
+    scaled = problem.rescale(**unit).redefine("^loss")
+    # Under a log link the unit goes to the intercept.
+    return scaled.redefine("Intercept", "^predictions") if problem.route.model == "glm" else scaled
 
 
 def response_origin(problem):

@@ -19,6 +19,7 @@ class Model:
     absorbs: bool = False  # the spare column with the most values that have three rows each
     share: float = 1.0  # of the data sets that it is fitted to; small for a slow fit
     robust: bool = False  # searches from seeded subsets, and has a scale to compare with MM's
+    arguments: dict[str, Any] = field(default_factory=dict)  # of the model, not of its fit
 
     def adapted(self, problem: Problem) -> Problem | None:
         """The problem as this model takes it, if it suits."""
@@ -35,7 +36,7 @@ class Model:
         return replace(problem, terms=tuple(terms))
 
     def fit(self, problem: Problem, **options: Any) -> Any:
-        model = getattr(mmstats, self.function)(problem.formula, problem.frame)
+        model = getattr(mmstats, self.function)(problem.formula, problem.frame, **self.arguments)
         if self.absorbs:  # Its bootstrap resamples the levels, so its own errors do too.
             options["cluster"] = problem.absorbed
         return getattr(model, self.method)(**self.options, **options)
@@ -65,6 +66,14 @@ MODELS = {
     "poisson": Model("poisson", "count", SANDWICH),
     "probit": Model("probit", "binary", SANDWICH),
     "negativebinomial": Model("negativebinomial", "count", SANDWICH),
+    "glm-cloglog": Model(
+        "glm", "binary", SANDWICH, arguments={"family": "binomial", "link": "cloglog"}
+    ),
+    "glm-gamma": Model("glm", "time", SANDWICH, arguments={"family": "gamma"}),
+    "glm-absorbed": Model(
+        "glm", "time", absorbs=True, share=0.3, arguments={"family": "gamma", "link": "log"}
+    ),
+    "glm-count": Model("glm", "count", SANDWICH, arguments={"family": "negative_binomial"}),
     "mnlogit": Model("mnlogit", "classes", SANDWICH),
     "phreg": Model("phreg", "survival", SANDWICH),
     "aft": Model("aft", "survival"),

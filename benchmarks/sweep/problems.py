@@ -137,7 +137,7 @@ def problems(name: str, seed: int = 0) -> Iterator[Problem]:
     """One problem for each kind of response that the data set has a column for."""
     frame = load(name, seed)
     roles = _roles(frame)
-    for kind in ("number", "count", "binary", "classes", "survival"):
+    for kind in ("number", "count", "binary", "classes", "survival", "time"):
         rng = generator(seed, name, kind)
         pools = [roles.get(kind, [])]
         if kind == "survival":

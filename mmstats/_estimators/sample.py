@@ -42,7 +42,7 @@ class Sample:
     def __init__(
         self,
         data: ModelData,
-        loss: type[Loss],
+        loss: type[Loss] | Loss,
         equations: tuple[Any, ...] = (),
         prepare: Callable[[Block], Block] | None = None,
         informative: Callable[[Block], Array] | None = None,

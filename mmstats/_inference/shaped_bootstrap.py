@@ -28,7 +28,12 @@ def smoothed_pilot(problem: Problem, fit: ShapedFit, finite: Array) -> Array:
     space, loss, y = problem.space, problem.loss, problem.rows.y
     eta, weights = problem.predictor(fit.theta), problem.weights
     if loss.likelihood:
-        precision = weights * loss.second(y, eta, fit.aux)
+        second = loss.second(y, eta, fit.aux)
+        precision = (
+            weights
+            * second
+            / (loss.dispersion or np.mean(loss.slope(y, eta, fit.aux) ** 2 / second))
+        )
     else:
         spread = robust_scale(y - eta, problem.rows.weights) or 1.0
         precision = weights / (1.2 * spread) ** 2

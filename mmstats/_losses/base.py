@@ -65,6 +65,13 @@ class Loss:
     saturation: float | None = None
     # The most that curvature over slope reaches on rows that a likelihood fits almost perfectly.
     tail_rate = 1.0
+    # The responses that a likelihood fits perfectly as eta runs to −∞, and then to +∞.
+    limits: tuple[float, ...] = ()
+    # A move of a likelihood's eta that changes the fit much, and whether zero is a fair start.
+    stride = 1.0
+    starts_at_zero = True
+    # What multiplies a likelihood's inverse Hessian; None if the residuals must tell it.
+    dispersion: float | None = 1.0
 
     @classmethod
     def of(cls, design: Design) -> Loss:

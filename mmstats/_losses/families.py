@@ -43,7 +43,7 @@ class Family(Loss):
 class Binary(Family):
     """The likelihood of y in [0, 1]. ``predictor`` is the link itself, from a probability."""
 
-    saturation = 0.99
+    saturation, limits = 0.99, (0.0, 1.0)
     predictor: Callable[[Array], Array]
 
     def intercepts(self, design: Design) -> Array:
@@ -89,7 +89,7 @@ def total_offset(offset: Array | None, exposure: Array | None) -> Array | None:
 class Count(Family):
     """The likelihood of y ≥ 0 with mean exp(η). ``mean``, that of y, sets the typical curvature."""
 
-    link = LOG
+    link, limits = LOG, (0.0,)
 
     def __init__(self, mean: float = 1.0) -> None:
         self.mean = mean
@@ -109,13 +109,7 @@ class Count(Family):
         return replace(block, offset=offset)
 
     def intercepts(self, design: Design) -> Array:
-        counts, exposure = design.rows.sum(_count_totals)
-        if not 0 < exposure < np.inf:
-            raise DataError(
-                "The offset is too large to be the logarithm of an exposure. "
-                "Pass its logarithm, or pass it as exposure=."
-            )
-        return np.log([max(counts, 1e-300) / exposure])
+        return log_rate(design)
 
     def half_deviance(self, y: Array, eta: Array, aux: Array) -> Array:
         return xlogy(y, y) - y * eta - y + np.exp(eta)
@@ -132,6 +126,17 @@ class Count(Family):
             return step * rng.poisson(mean / step)
         excess = np.maximum(variance / np.maximum(mean, 1e-300) - 1, 1e-9)
         return 1.0 * rng.poisson(rng.gamma(mean / excess, excess))
+
+
+def log_rate(design: Design) -> Array:
+    """The constant that gives the responses their total under a log link."""
+    counts, exposure = design.rows.sum(_count_totals)
+    if not 0 < exposure < np.inf:
+        raise DataError(
+            "The offset is too large to be the logarithm of an exposure. "
+            "Pass its logarithm, or pass it as exposure=."
+        )
+    return np.log([max(counts, 1e-300) / exposure])
 
 
 def _count_totals(block: Block) -> Array:

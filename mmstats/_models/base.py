@@ -177,9 +177,10 @@ class Model:
     def _from_arrays(self, given: Mapping[str, Any]) -> None:
         arrays, rows = (given["endog"], given["exog"]), self._per_row(given)
         own = {name: given.get(name) for name in ("missing", "absorb", "endogenous", "instruments")}
-        data = _reader(*arrays).from_arrays(*arrays, response=self._response, rows=rows, **own)
-        self._keep_informative(data, given)
+        own["response"] = given.get("response", self._response)
+        data = _reader(*arrays).from_arrays(*arrays, rows=rows, **own)
         self._arguments = {name: given[name] for name in self._own_arguments}
+        self._keep_informative(data, given)
         self._check()
 
     @classmethod
@@ -187,7 +188,7 @@ class Model:
         data = _reader(given["data"]).from_formula(
             given["formula"],
             given["data"],
-            response=cls._response,
+            response=given.get("response", cls._response),
             rows=cls._per_row(given),
             absorb_intercept=not cls._loss_type.separable,
             **{name: given[name] for name in ("subset", "missing", "drop_cols")},
@@ -208,9 +209,9 @@ class Model:
                 f"{type(self).__name__} takes no instruments. Those that do are ols, wls, "
                 "quantreg, l2e, rlm, logit, probit, poisson and tobit."
             )
-        self.data = trimmed(data, self._loss_type, drops) if data.absorbed else data
-        if data.absorbed and columns_may_separate(data, self.data, self._loss_type):
-            self._penalized_data = functools.partial(trimmed, data, self._loss_type, drops, False)
+        self.data = trimmed(data, self._loss_kind, drops) if data.absorbed else data
+        if data.absorbed and columns_may_separate(data, self.data, self._loss_kind):
+            self._penalized_data = functools.partial(trimmed, data, self._loss_kind, drops, False)
 
     @classmethod
     def _per_row(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -333,9 +334,14 @@ class Model:
 
     # What a model may replace.
 
+    @property
+    def _loss_kind(self) -> type[Loss] | Loss:
+        """The loss before it has seen the rows: an instance, where arguments set its traits."""
+        return self._loss_type
+
     @cached_property
     def _sample(self) -> Sample:
-        return (AbsorbedSample if self.data.absorbed else Sample)(self.data, self._loss_type)
+        return (AbsorbedSample if self.data.absorbed else Sample)(self.data, self._loss_kind)
 
     def _estimator(self, given: Mapping[str, Any]) -> Estimator:
         """The estimator that the keywords of ``fit``, or a record's settings, ask for."""
@@ -419,7 +425,7 @@ class Model:
             # statsmodels' tables label params by the ``exog_names`` of the result's model.
             model = copy.copy(self)
             model._fitted = record.term_names, record.kept
-        return self._result_type(record)(model, record, fit, self._loss_type.link)
+        return self._result_type(record)(model, record, fit, self._loss_kind.link)
 
     def _result_type(self, record: Record) -> type[Results]:
         return self._results_type

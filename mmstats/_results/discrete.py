@@ -23,7 +23,7 @@ from mmstats._results.likelihood import DiscreteResults, ratios
 from mmstats._results.prediction import Prediction
 from mmstats._typing import Array
 
-_OVERDISPERSED = 1.5
+OVERDISPERSED = 1.5
 
 
 def new_values(rows: NewRows, given: Any, column: str | None, name: str) -> Array | None:
@@ -236,7 +236,7 @@ class CountResults(ScalarResults):
     def _notes(self) -> list[str]:
         notes = super()._notes()
         plain = self._record.selection is None and self.cov_type == "nonrobust"
-        if plain and self.dispersion > _OVERDISPERSED:
+        if plain and self.dispersion > OVERDISPERSED:
             notes.append(
                 f"The variance is about {self.dispersion:.3g} times the model's, so these errors "
                 'are too small. cov_type="HC0" allows for that.'

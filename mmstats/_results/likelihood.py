@@ -46,6 +46,11 @@ class LikelihoodResults(Results):
         return 2 * (self.llf - self.llnull)
 
     @property
+    def _sampled(self) -> bool:
+        """Whether weights make the likelihood a pseudo-likelihood."""
+        return self._record.data.weighted
+
+    @property
     def _null_refusal(self) -> str | None:
         """Why `llr` is not chi-squared, if it is not."""
         if self._record.constraints is not None:
@@ -54,7 +59,7 @@ class LikelihoodResults(Results):
             return "it would test the absorbed effects too. Use lr_test_terms() for the slopes."
         if self.df_model == 0:
             return "the model has no predictors."
-        if self._record.data.weighted:
+        if self._sampled:
             return "with weights it is not chi-squared. Use compare_lr_test()."
         return self._lr_refusal
 

@@ -58,7 +58,13 @@ class Prediction:
                 raise ValueError("Only least squares has intervals for new observations.")
             errors = np.sqrt(errors**2 + self._noise)
         reach = critical_value(alpha, self._df) * errors
-        return np.column_stack([self._mean(self._linear - reach), self._mean(self._linear + reach)])
+        reach = np.where(self._rate(self._linear) < 0, -reach, reach)
+        low, high = self._mean(self._linear - reach), self._mean(self._linear + reach)
+        # A power link's interval may pass a predictor of zero, where the mean is zero or infinite.
+        mean, known = self.predicted_mean, np.isfinite(reach + self.predicted_mean)
+        slack = 1e-9 * np.abs(mean)
+        low = np.where(known & ~(low <= mean + slack), np.where(mean > 0, 0.0, -np.inf), low)
+        return np.column_stack([low, np.where(known & ~(high >= mean - slack), np.inf, high)])
 
     @strict_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

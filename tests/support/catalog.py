@@ -72,6 +72,7 @@ MODELS = {
     "poisson": Spec("poisson", "count"),
     "probit": Spec("probit", "event"),
     "negativebinomial": Spec("negativebinomial", "visits"),
+    "glm": Spec("glm", "time", {"family": "gamma", "link": "log"}),
     "mnlogit": Spec("mnlogit", "choice", shapes=False),
     "cox": Spec("phreg", "time", {"status": "status"}, shapes=False),
     "aft": Spec("aft", "time", {"status": "status"}, shapes=False),

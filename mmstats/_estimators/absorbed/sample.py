@@ -30,7 +30,7 @@ def _dropped(count: int, why: str) -> str:
 
 
 def trimmed(
-    data: ModelData, loss: type[Loss], drop_singletons: bool, by_columns: bool = True
+    data: ModelData, loss: type[Loss] | Loss, drop_singletons: bool, by_columns: bool = True
 ) -> ModelData:
     """The data without the rows that say nothing of the slopes, each kind counted in a note.
 
@@ -74,9 +74,9 @@ def trimmed(
     return data.without_rows(causes > 0, note)
 
 
-def columns_may_separate(data: ModelData, left: ModelData, loss: type[Loss]) -> bool:
+def columns_may_separate(data: ModelData, left: ModelData, loss: type[Loss] | Loss) -> bool:
     """Whether `trimmed` left out zero counts besides those of the levels that have no other."""
-    if len(left.y) == len(data.y) or not loss.likelihood or loss.saturation is not None:
+    if len(left.y) == len(data.y) or len(loss.limits) != 1:
         return False
     zero, plain = data.y == 0, np.zeros(len(data.y), dtype=bool)
     for term in effects_of(data).terms:
@@ -88,7 +88,7 @@ def columns_may_separate(data: ModelData, left: ModelData, loss: type[Loss]) -> 
 class AbsorbedSample(Sample):
     """Its conditioned columns have the effects partialled out; for least squares, so has y."""
 
-    def __init__(self, data: ModelData, loss: type[Loss]) -> None:
+    def __init__(self, data: ModelData, loss: type[Loss] | Loss) -> None:
         super().__init__(data, loss)
         self.effects = effects_of(data)
         if data.intercept is not None and self.has_constant:

@@ -159,8 +159,8 @@ def _one_step(
     unknown = np.isnan(inverse[:, 0])
     inverse[unknown] = 0.0
     room = nobs / max(nobs - chosen.sum(), 1.0)
-    if options.kind == "nonrobust" and (loss.likelihood or loss.quadratic):
-        middle = hessian * (1.0 if loss.likelihood else 2 * point.value * room)
+    if options.kind == "nonrobust" and ((loss.likelihood and loss.dispersion) or loss.quadratic):
+        middle = hessian * (2 * point.value * room if loss.quadratic else loss.dispersion or 1.0)
     else:
         predictor, kind = objective.predictor, options.kind
         robust = options if kind in DEPENDENT else replace(options, kind="HC0")

@@ -81,6 +81,8 @@ def _posed(
     coordinates, centre = _coordinates(estimator, sample, loss), 0.0
     if loss.location and layout.intercept is not None:
         centre = float(np.median(sample.design.rows.sample(10_000).y))
+    elif not loss.starts_at_zero and layout.intercept is not None:
+        centre = float(loss.intercepts(sample.design)[0])
     seed = None if folds.seed is None else whole_number("seed", folds.seed, 0)
     constraints = None if given is None else read_constraints(given, coordinates.names)
     problem = PenalizedProblem(sample, loss, coordinates, recipe, seed, centre, constraints)

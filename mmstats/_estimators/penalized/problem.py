@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -38,11 +38,16 @@ def reweighted(rows: Rows, factors: Any, split: bool) -> Rows:
     return MemoryRows(kept.take(np.flatnonzero(shares)), split)
 
 
+def _raised(centre: float, block: Block) -> Block:
+    offset = np.zeros(len(block)) if block.offset is None else block.offset
+    return replace(block, offset=offset + centre)
+
+
 @dataclass(frozen=True)
 class PenalizedProblem:
     """``loss`` is the model's own, whose symmetric form ``recipe`` has.
 
-    ``centre`` is taken from the response and given back to the intercept.
+    ``centre`` is taken from the response, or held in the offset, and given back to the intercept.
     """
 
     sample: Sample
@@ -70,9 +75,11 @@ class PenalizedProblem:
     @cached_property
     def _centred(self) -> Rows:
         rows, centre = self.sample.design.rows, self.centre
-        return (
-            rows.transformed(lambda block: replace(block, y=block.y - centre)) if centre else rows
-        )
+        if not centre:
+            return rows
+        if self.loss.location:
+            return rows.transformed(lambda block: replace(block, y=block.y - centre))
+        return rows.transformed(partial(_raised, centre))
 
     @cached_property
     def robust(self) -> RobustStart:

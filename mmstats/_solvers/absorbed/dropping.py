@@ -53,7 +53,9 @@ def separated_rows(loss: Loss | type[Loss], block: Block, effects: Effects) -> A
     varying slope or a pair of factors parts; any other separation shows in the fit. For counts,
     the columns and all the effects are searched together.
     """
-    is_count = loss.saturation is None
+    if not loss.limits:
+        return np.zeros(len(block), dtype=bool)
+    is_count = len(loss.limits) == 1
     above = block.weigh(1.0 * (block.y > 0))
     below = None if is_count else block.weigh(1.0 * (block.y < 1))
     if is_count and above.all():

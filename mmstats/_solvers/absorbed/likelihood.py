@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from mmstats._linalg.effects import Normal
 from mmstats._linalg.effects.normal import EXACT
+from mmstats._losses.glm import GLMLoss
+from mmstats._losses.links import LOG
 from mmstats._solvers.absorbed.newton import Point, Step, evaluate, is_lower, newton_step
 from mmstats._solvers.absorbed.prices import Prices
 from mmstats._solvers.absorbed.problem import AbsorbedSolution, Problem, by_chunks, transposed
@@ -41,7 +44,9 @@ def maximize_likelihood(
             curvature = block.weigh(by_chunks(loss.second, block.y, point.eta, aux))
             if is_stale := optimality > _FAR and len(history) > 1:
                 # Far from its response, a row's loss is almost straight, and bounds no step.
-                np.maximum(curvature, np.abs(point.slope) / _FURTHEST, out=curvature)
+                np.maximum(
+                    curvature, np.abs(point.slope) / (_FURTHEST * loss.stride), out=curvature
+                )
             normal = problem.effects.normal(curvature)
             normal.sweep(within, accuracy)
         step = newton_step(problem, point, normal, within, accuracy)
@@ -77,7 +82,7 @@ def _pilot(problem: Problem) -> tuple[Array, Array]:
     theta = np.zeros(problem.n_columns + problem.loss.n_aux)
     stride = effects.n_rows // max(_PILOT_ROWS, 200 * (effects.size - lead.size + theta.size))
     # Only a count's levels have a closed form, without which the pilot saves no step.
-    is_worth = problem.loss.saturation is None and lead.slopes is None
+    is_worth = problem.loss.link == LOG and lead.slopes is None
     if is_worth and stride >= 8 and lead.n_levels >= 100 * stride:
         rows = np.flatnonzero(lead.spread(np.arange(lead.n_levels) % stride == 0))
         few = effects.take(rows)
@@ -109,11 +114,15 @@ def _first_guess(problem: Problem) -> tuple[Array, Array]:
     term = lead if lead.intercept else levelled[0]
     mass, total = term.totals(block.weights), term.totals(block.weigh(block.y))
     prior = 0.5 * problem.weight / len(block)
-    if loss.saturation is None:
+    if loss.link == LOG:
         top = offset.max()
         exposure = term.totals(block.weigh(np.exp(offset - top)))
         total = np.where(total > 0, total, prior * total.sum() / problem.weight) + 1e-300
         level = np.log(total / np.where(exposure > 0, exposure, exposure.mean())) - top
+    elif not loss.starts_at_zero:
+        mean = total.sum() / problem.weight
+        level = cast(GLMLoss, loss).form.predictor((total + prior * mean) / (mass + prior))
+        level -= term.totals(block.weigh(offset)) / np.where(mass > 0, mass, 1.0)
     else:
         # The slope at zero tells the logit's scale from the probit's.
         level = np.log((total + prior) / (mass - total + prior)) / (4 * loss.link.rate(np.zeros(1)))
@@ -128,22 +137,24 @@ def _search(problem: Problem, point: Point, step: Step, normal: Normal) -> Point
     flat level does not hold all the others back.
     """
     lead, move = normal.lead.term, step.eta
+    # In a heavy tail the predictors can be vast, and their steps must keep up.
+    stride = max(problem.loss.stride, point.eta.max() / 40, -point.eta.min() / 40)
     own = -normal.lead.solve(lead.sums(point.slope))
     if lead.slopes is None:
         size = np.abs(own)
     else:
         size, moves = np.zeros(lead.n_levels), lead.times(own)
         np.maximum.at(size, lead.codes, np.abs(moves) * _loses(problem, moves))
-    if lead.slopes is None and problem.loss.saturation is None:
+    if lead.slopes is None and problem.loss.link == LOG:
         # Poisson's exact step for one level.
         reined = np.log1p(np.maximum(own, -0.9))
     else:
-        reined = own * (_LONGEST / np.maximum(size, _LONGEST)).repeat(lead.width)
-    if size.max() > 1e-8:
+        reined = own * (_LONGEST / np.maximum(size / stride, _LONGEST)).repeat(lead.width)
+    if size.max() > 1e-8 * stride:
         move = move + lead.times(reined - own)
     length = 1 / max(np.abs(step.theta[problem.n_columns :]).max(initial=0) / 2, 1.0)
-    if max(move.max(), -move.min()) > _FURTHEST:
-        length /= max(np.abs(move * _loses(problem, move)).max() / _FURTHEST, 1.0)
+    if max(move.max(), -move.min()) > _FURTHEST * stride:
+        length /= max(np.abs(move * _loses(problem, move)).max() / (_FURTHEST * stride), 1.0)
     for _ in range(60):
         trial = evaluate(problem, point.theta + length * step.theta, point.eta + length * move)
         if is_lower(trial, point):
@@ -155,20 +166,22 @@ def _search(problem: Problem, point: Point, step: Step, normal: Normal) -> Point
 def _loses(problem: Problem, move: Array) -> Array:
     """The rows that would lose by their move if it went far enough."""
     y, weights = problem.block.y, problem.block.weights
-    loses = np.where(move < 0, y > 0, (y < 1) | (problem.loss.saturation is None))
+    low, high = (*problem.loss.limits, np.nan, np.nan)[:2]
+    loses = y != np.where(move < 0, low, high)
     return loses if weights is None else loses & (weights > 0)
 
 
 def _runs_on(problem: Problem, point: Point, step: Step, normal: Normal) -> bool:
     """Whether a step that gains nothing still moves rows, as it does for ever under separation."""
     lead, move = normal.lead.term, step.eta
+    least = min(_MOVING * problem.loss.stride, 0.8 / problem.loss.tail_rate)
     is_used = problem.block.weigh(np.ones(move.size)) > 0
-    if np.abs(move * is_used).max() < _MOVING:
+    if np.abs(move * is_used).max() < least:
         return False
     # A level whose rows are all fitted almost perfectly is flat, but finite if any would lose.
     own = lead.times(-normal.lead.solve(lead.sums(point.slope)))
     is_finite = lead.totals(1.0 * (_loses(problem, own) & (np.abs(own) > 1e-6))) > 0
-    return bool(np.abs((move - own * lead.spread(is_finite)) * is_used).max() >= _MOVING)
+    return bool(np.abs((move - own * lead.spread(is_finite)) * is_used).max() >= least)
 
 
 def _direction(step: Step, within: Array) -> Array:

@@ -7,9 +7,10 @@ from typing import cast
 
 import numpy as np
 
+from mmstats._linalg.design import Design
 from mmstats._linalg.distance import robust_distance
 from mmstats._linalg.order import median
-from mmstats._linalg.rows import Block
+from mmstats._linalg.rows import Block, MemoryRows
 from mmstats._losses.base import NO_AUX, Loss
 from mmstats._losses.check import Check
 from mmstats._solvers.mm import descend
@@ -178,6 +179,8 @@ def median_start(problem: Problem) -> Array:
 
 def _first_point(problem: Problem) -> Array:
     loss, rows, space = problem.loss, problem.rows, problem.space
+    if not loss.starts_at_zero:
+        return space.constant(float(loss.intercepts(Design(MemoryRows(rows)))[0]))
     if loss.likelihood:
         mean = np.average(rows.y, weights=rows.weights)
         # One Newton step from zero is far off for large counts; log(mean) suits both links.
