@@ -15,7 +15,7 @@ from mmstats._estimators.glm import QuasiLikelihood
 from mmstats._formula import ModelData
 from mmstats._formula.table import Table
 from mmstats._formula.variables import as_numbers
-from mmstats._linalg.rows import Block, MemoryRows, Rows
+from mmstats._linalg.rows import Block
 from mmstats._losses.glm import GLMLoss
 from mmstats._losses.links import LOG
 from mmstats._messages import choose, spelled_out, strict_keywords
@@ -179,13 +179,14 @@ class GLM(Model):
         power, name = self._loss_kind.law.power, self._arguments["family"]["family"]
         if "exposure" in data.rows and self._loss_kind.link != LOG:
             raise ValueError("exposure goes with the log link alone. Use offset instead.")
-        rows: Rows = getattr(data, "source", None) or MemoryRows(Block(data.X, data.y))
-        lowest = min(rows.map(lambda block: block.y.min(initial=np.inf))) if power else np.inf
+        source, lowest = getattr(data, "source", None), np.inf
+        if power:
+            lowest = min(source.map(_lowest)) if source else data.y.min()
         if lowest < 0 or (lowest == 0 and power >= 2):
             needs = "be positive" if power >= 2 else "not be negative"
             mend = 'Use family="gaussian"' if lowest < 0 else 'For zeros, use family="poisson"'
             where = ""
-            if rows.in_memory:
+            if not source:
                 where = f" (see {data.table.rows_named(data.y <= 0 if power >= 2 else data.y < 0)})"
             raise DataError(
                 f"In the {name} family the response {data.response_name!r} must {needs}, but it "
@@ -231,6 +232,10 @@ class GLM(Model):
             unit = float(design.rows.sum(_given_weight)) / design.total_weight
         loss = self._loss_kind.of(design).in_units_of(unit)
         return QuasiLikelihood(family=loss, scale=scale, precisions=precisions, weight_unit=unit)
+
+
+def _lowest(block: Block) -> float:
+    return float(block.y.min(initial=np.inf))
 
 
 def _given_weight(block: Block) -> Array:
