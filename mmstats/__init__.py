@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from mmstats._models.probit import Probit, probit
     from mmstats._models.quantile import QuantReg, quantreg
     from mmstats._models.rlm import RLM, rlm
+    from mmstats._models.tobit import Tobit, tobit
     from mmstats._report import table
 
 __version__ = "0.1.0"
@@ -56,6 +57,7 @@ _EXPORTS = {
     "_models.probit": ("Probit", "probit"),
     "_models.quantile": ("QuantReg", "quantreg"),
     "_models.rlm": ("RLM", "rlm"),
+    "_models.tobit": ("Tobit", "tobit"),
     "_report": ("table",),
 }
 
@@ -83,6 +85,7 @@ __all__ = [
     "Probit",
     "QuantReg",
     "SeparationWarning",
+    "Tobit",
     "aft",
     "composite_quantreg",
     "datasets",
@@ -102,6 +105,7 @@ __all__ = [
     "quantreg",
     "rlm",
     "table",
+    "tobit",
     "wls",
 ]
 

@@ -189,7 +189,7 @@ def _routes():
 
 ALL_ROUTES = _routes()
 IN_UNITS = ("estimates", "errors", "effects", "errors of effects")
-DISCRETE = ("event", "count", "visits", "choice")
+DISCRETE = ("event", "count", "visits", "choice", "hours")
 
 
 @dataclass(frozen=True)

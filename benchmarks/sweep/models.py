@@ -74,6 +74,7 @@ MODELS = {
         "glm", "time", absorbs=True, share=0.3, arguments={"family": "gamma", "link": "log"}
     ),
     "glm-count": Model("glm", "count", SANDWICH, arguments={"family": "negative_binomial"}),
+    "tobit": Model("tobit", "count", SANDWICH),
     "mnlogit": Model("mnlogit", "classes", SANDWICH),
     "phreg": Model("phreg", "survival", SANDWICH),
     "aft": Model("aft", "survival"),

@@ -185,10 +185,12 @@ def _diagnose(fit: ModelFit, allowed: Polyhedron) -> ModelFit:
     in_theta = coordinates.in_theta(allowed)
     binding = in_theta.slack(fit.theta, entry_sizes(objective, fit.theta)) == 0
     free = free_directions(objective, in_theta.face(binding))
+    unit = objective.loss.predictor_unit(fit.aux)
+    free[: objective.n_coefs] *= unit
     shares, axes = np.linalg.eigh(free.T @ objective.hessian(fit.theta) @ free)
     flat = shares * objective.design.n_rows < _FLAT * objective.loss.unit(fit.aux)
     moved = np.linalg.norm(coordinates.matrix @ free @ axes[:, flat], axis=1)
-    moved /= np.linalg.norm(coordinates.matrix @ objective.whitener(), axis=1)
+    moved /= unit * np.linalg.norm(coordinates.matrix @ objective.whitener(), axis=1)
     moved[moved.size - coordinates.n_logged :] = 0.0
     if not np.any(moved > 0.05):
         return fit.estimator.diagnose(fit)

@@ -56,6 +56,7 @@ class MaximumLikelihood(Estimator):
                 found.matrix[-1] = found.matrix[:, -1] = np.nan
             return found
         root, unit = fit.objective.whitener(), fit.objective.loss.unit(fit.aux)
+        root[:, : fit.objective.n_coefs] *= fit.objective.loss.predictor_unit(fit.aux)
         shares, axes = np.linalg.eigh(root.T @ fit.hessian() @ root)
         flat = shares * fit.objective.design.n_rows < 1e-5 * unit
         back = np.linalg.solve(root.T, axes)

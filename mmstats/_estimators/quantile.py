@@ -275,7 +275,7 @@ class JointFit(ModelFit):
 
     def replicates(self, plan: Plan) -> Replicates:
         # One seed gives every level the same resamples, and so their joint distribution.
-        params, lost, curves = zip(*(fit.replicates(plan) for fit in self.levels), strict=True)
+        params, lost, curves = zip(*(fit.replicates(plan)[:3] for fit in self.levels), strict=True)
         return Replicates(np.hstack(params), np.hstack(lost), curves[0] and sum(curves, ()))
 
     def record(self, errors: CovarianceOptions, **heading: Any) -> Record:

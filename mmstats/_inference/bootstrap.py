@@ -51,10 +51,19 @@ class Replicates(NamedTuple):
     params: Array
     lost: Array
     curves: tuple[CurveTable, ...] | None = None
+    aux: Array | None = None  # for a likelihood whose aux is not among its params
 
     @classmethod
     def of(cls, params: Array, curves: tuple[CurveTable, ...] | None = None) -> Replicates:
         return cls(params, np.zeros(params.shape, dtype=bool), curves)
+
+    @classmethod
+    def at(cls, fit: Fit, thetas: Array, lost: Array | None = None) -> Replicates:
+        """From each replicate's theta."""
+        loss, found = fit.objective.loss, cls.of(fit.coordinates.params(thetas))
+        if loss.likelihood and loss.n_aux and not fit.coordinates.matrix[:, [-1]].sum():
+            found = found._replace(aux=thetas[:, -loss.n_aux :])
+        return found if lost is None else found._replace(lost=lost)
 
 
 # From a batch of perturbed objectives, and their count, to a row of numbers for each.

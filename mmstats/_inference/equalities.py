@@ -97,8 +97,7 @@ def replicates_on(plane: Polyhedron | None, fit: Fit, plan: Plan) -> Replicates:
     """The replicates of a fit that obeys the equalities, if there are any."""
     coordinates, objective = fit.coordinates, fit.objective
     if plane is None:
-        thetas, lost = draw_thetas(fit, plan)
-        return Replicates(coordinates.params(thetas), lost)
+        return Replicates.at(fit, *draw_thetas(fit, plan))
     null = substitution(objective, plane, fit.theta)
     if null is not None and null.free.size:
         narrow, spread = _substituted(fit, null)
@@ -107,11 +106,11 @@ def replicates_on(plane: Polyhedron | None, fit: Fit, plan: Plan) -> Replicates:
         )
         with np.errstate(invalid="ignore"):  # a fixed parameter has no direction to lose
             thetas, lost = draw_thetas(narrow, plan)
-        return Replicates(coordinates.params(fit.theta + (thetas - narrow.theta) @ spread.T), lost)
+        return Replicates.at(fit, fit.theta + (thetas - narrow.theta) @ spread.T, lost)
 
     def solve(replicate: Objective) -> Array | None:
         found = minimize_within(replicate, plane, fit.theta, Controls())
         return found.theta if found.convergence.converged else None
 
     thetas = resample(objective, fit.scores(), plan, one_by_one(solve, objective.size))
-    return Replicates.of(coordinates.params(thetas))
+    return Replicates.at(fit, thetas)

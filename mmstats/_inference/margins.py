@@ -16,6 +16,18 @@ from mmstats._typing import Array, Matrix
 Means: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
+class MeansAround(NamedTuple):
+    """The `Means` on both sides of a parameter that belongs to no column, ``span`` apart.
+
+    ``position`` is its place in params, or past them for an aux that is not reported.
+    """
+
+    position: int
+    low: Means
+    high: Means
+    span: float
+
+
 def elementwise(mean: Callable, rate: Callable, eta: Array) -> tuple[Array, Array]:
     """The `Means` in which each predictor has an outcome of its own."""
     return mean(eta), np.eye(len(eta))[:, :, None] * rate(eta)

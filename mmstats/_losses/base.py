@@ -105,6 +105,10 @@ class Loss:
         """The natural size of the loss, which makes the certificate free of the units of y."""
         return 1.0
 
+    def predictor_unit(self, aux: Array) -> float:
+        """For a likelihood, the move of eta that counts as one: more if eta has the units of y."""
+        return 1.0
+
     def working_weights(self, y: Array, eta: Array, aux: Array) -> Array:
         """Non-negative IRLS weights: the sharpest quadratic majorization where one is known."""
         return self.second(y, eta, aux)

@@ -13,6 +13,7 @@ class Held(Loss):
     def __init__(self, loss: Loss, aux: Array) -> None:
         self._loss, self._aux, self.convex = loss, aux, loss.convex
         self.width = float(np.exp(-aux[0])) if loss.degenerate_share else loss.width
+        self.tail_rate = loss.tail_rate / loss.predictor_unit(aux)
 
     def value(self, y: Array, eta: Array, aux: Array) -> Array:
         return self._loss.value(y, eta, self._aux)

@@ -27,7 +27,8 @@ class Draws:
     """A row of params for each replicate: NaN where it failed or cannot identify one.
 
     ``curves`` has, after a smoothed bootstrap, a table of each curve's errors in each replicate.
-    ``mask`` marks the params that have no error whatever the draws say.
+    ``mask`` marks the params that have no error whatever the draws say. ``aux`` has the draws of
+    a likelihood's parameters that are not among the params.
     """
 
     params: Array
@@ -38,6 +39,7 @@ class Draws:
     groups: Any = field(default=None, repr=False)
     curves: tuple[CurveTable, ...] | None = None
     mask: Covariance | None = None
+    aux: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mmstats._estimators.absorbed.levels import effects_on, fitted_effects
 from mmstats._formula import NewRows, ShapeTerm
-from mmstats._inference.margins import Means, elementwise
+from mmstats._inference.margins import Means, MeansAround, elementwise
 from mmstats._linalg.matrix import dense, times
 from mmstats._linalg.rows import Block, MemoryRows, Rows, needs_memory
 from mmstats._messages import strict_keywords
@@ -160,6 +160,11 @@ class Fitted(Estimates):
     def _means(self) -> Means:
         """The means of all outcomes, and their derivatives, from the linear predictors."""
         return partial(elementwise, *self._link)
+
+    @property
+    def _means_around(self) -> list[MeansAround]:
+        """One for each parameter besides the coefficients that the means depend on."""
+        return []
 
     @property
     def _outcomes(self) -> tuple[Any, ...]:

@@ -29,6 +29,7 @@ class MarginalEffects:
         effects: Array,
         gradients: Array | None,
         notes: tuple[str, ...],
+        others: dict[int, Array] | None = None,
     ) -> None:
         self._names, self._at, self._method, self._notes = names, at, method, notes
         self._record, self._outcomes, self._effects = result._record, result._outcomes, effects
@@ -38,7 +39,10 @@ class MarginalEffects:
         self._errors = {"Std. errors": result._errors_label} | result._clusters()
         if gradients is not None:
             by_outcome = gradients.transpose(1, 0, 2, 3)[..., result._record.kept]
-            on_params = np.zeros((effects.size, result._record.estimates.size))
+            width = max(result._record.estimates.size, max(others or [-1]) + 1)
+            on_params = np.zeros((effects.size, width))
+            for position, rates in (others or {}).items():
+                on_params[:, position] = rates.T.ravel()
             for output, positions in enumerate(result._layout):
                 on_params[:, positions] += by_outcome[:, :, output].reshape(effects.size, -1)
             self._covariance = result._covariance_of(on_params)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mmstats._inference.margins import Effects, Move, logarithmic
+from mmstats._inference.margins import Effects, Means, Move, logarithmic
 from mmstats._linalg.matrix import dense, is_sparse
 from mmstats._linalg.rows import Block, MemoryRows, Rows
 from mmstats._linalg.selection import median_over
@@ -29,14 +29,22 @@ def get_margeff(
 ) -> MarginalEffects:
     at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
     method = choose("method", method, ("dydx", "eydx", "dyex", "eyex"))
-    link = partial(logarithmic, result._means) if method.startswith("ey") else result._means
-    effects = Effects(link, np.atleast_2d(result._coefs))
     rows, notes = result._rows, []
     if "exposure" in result._record.data.rows:
         rows = rows.transformed(lambda block: replace(block, offset=block.extra.get("offset")))
         notes.append("Effects are on the rate for each unit of exposure.")
-    take = partial(_taken, result, effects, at, method, atexog, dummy, count, by)
+
+    def take(rows: Rows, means: Means = result._means) -> Any:
+        link = partial(logarithmic, means) if method.startswith("ey") else means
+        effects = Effects(link, np.atleast_2d(result._coefs))
+        return _taken(result, effects, at, method, atexog, dummy, count, by, rows)
+
     names, means, gradients, more = take(rows)
+    with quietly():
+        others = {
+            each.position: (take(rows, each.high)[1] - take(rows, each.low)[1]) / each.span
+            for each in (result._means_around if gradients is not None else ())
+        }
     linear = result._link is IDENTITY and method == "dydx"
     if result._record.data.absorbed and gradients is not None and not linear:
         if atexog is not None and not isinstance(atexog, Mapping):
@@ -47,7 +55,7 @@ def get_margeff(
             "The absorbed effects are those of the rows used. The errors count how they move with "
             "the slopes, but not their own noise."
         )
-    return MarginalEffects(result, names, at, method, means, gradients, (*notes, *more))
+    return MarginalEffects(result, names, at, method, means, gradients, (*notes, *more), others)
 
 
 def _through_effects(result: Fitted, rows: Rows, means: Callable[[Rows], Array]) -> Array:

@@ -83,7 +83,7 @@ def _own_errors(result: Estimates, scheme: Scheme) -> Array | None:
 
 def record_draws(result: Estimates, plan: Plan, replicates: Replicates) -> Draws:
     """The record of the replicates, with a note on each thing that went wrong among them."""
-    (params, lost, curves), names = replicates, result._record.names
+    (params, lost, curves, aux), names = replicates, result._record.names
     scheme, failed = plan.scheme, np.isnan(params).any(axis=1)
     unit = {"block": f"blocks of {scheme.block_length} rows"}.get(scheme.method, "rows")
     if scheme.n_groups:
@@ -106,5 +106,5 @@ def record_draws(result: Estimates, plan: Plan, replicates: Replicates) -> Draws
     if plan.reps >= 10 and (errors := _own_errors(result, scheme)) is not None:
         params, doubts = checked_against(errors, params, names, result._fit)
         notes += doubts
-    own = scheme.n_groups, notes, scheme.groups, curves, result._fit.mask()
+    own = scheme.n_groups, notes, scheme.groups, curves, result._fit.mask(), aux
     return Draws(params, scheme.method, plan.seed, *own)

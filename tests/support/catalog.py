@@ -14,7 +14,7 @@ def sample(n=150, seed=0):
     g = rng.choice(["a", "b", "c"], n)
     eta = 0.5 * (x - 3) - 0.4 * z + 0.3 * (g == "b")
     utility = np.outer(eta, [-0.7, 0, 0.7]) + rng.gumbel(size=(n, 3))
-    return pd.DataFrame(
+    frame = pd.DataFrame(
         {
             "y": eta + 0.5 * rng.standard_t(6, n),
             "event": (eta + rng.logistic(size=n) > 0).astype(float),
@@ -31,6 +31,7 @@ def sample(n=150, seed=0):
             "visits": rng.poisson(np.exp(1 + 0.5 * eta) * rng.gamma(2, 0.5, n)).astype(float),
         }
     )
+    return frame.assign(hours=(frame["y"] + 0.5).clip(0))
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ MODELS = {
     "probit": Spec("probit", "event"),
     "negativebinomial": Spec("negativebinomial", "visits"),
     "glm": Spec("glm", "time", {"family": "gamma", "link": "log"}),
+    "tobit": Spec("tobit", "hours", shapes=False),
     "mnlogit": Spec("mnlogit", "choice", shapes=False),
     "cox": Spec("phreg", "time", {"status": "status"}, shapes=False),
     "aft": Spec("aft", "time", {"status": "status"}, shapes=False),

@@ -101,7 +101,7 @@ class PenalizedFit(ModelFit):
         objective = Objective(Design(problem.rows), recipe.loss)
         solve = one_by_one(partial(_refitted, recipe, self.selection.level), objective.size)
         thetas = resample(objective, lambda block: block.X, plan, solve, 8)
-        return Replicates.of(self.coordinates.params(np.array([*map(problem.reported, thetas)])))
+        return Replicates.at(self, np.array([*map(problem.reported, thetas)]))
 
     def debiased(self, record: Record, pilots: int) -> Record:
         """This fit's record with estimates that have no shrinkage bias, and their covariance."""

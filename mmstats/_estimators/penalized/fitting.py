@@ -94,7 +94,7 @@ def _posed(
             notes += ("The scale comes from differences within units, and is held.",)
     elif problem.terms:
         problem = _beside_curves(estimator, problem)
-    elif loss.width is not None and estimator.given_width is None:
+    elif loss.width is not None and estimator.given_width is None and not loss.likelihood:
         problem = _with_sparse_width(problem)
     problem, pilot = _with_pilot(problem, folds) if isinstance(penalty, Adaptive) else (problem, ())
     return problem, notes + pilot

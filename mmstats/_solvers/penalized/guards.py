@@ -51,7 +51,8 @@ def separates(problem: Problem, theta: Array, free: Array) -> bool:
     used = np.flatnonzero(problem.per_column(free | (theta != 0)))
     part, positions = problem.restrict(used), problem.positions(used)
     theta, free, predictor = theta[positions], free[positions], part.objective.predictor
-    if max(part.rows.map(lambda block: np.abs(predictor(block, theta)[0]).max())) < 6:
+    unit = part.loss.predictor_unit(theta[part.objective.n_coefs :])
+    if max(part.rows.map(lambda block: np.abs(predictor(block, theta)[0]).max())) < 6 * unit:
         return False
     point = part.objective.evaluate(theta)
     hessian = (part.objective.hessian(theta) + np.diag(1e-14 * part.metric(point)))[free][:, free]
@@ -63,7 +64,7 @@ def separates(problem: Problem, theta: Array, free: Array) -> bool:
         moves = block.X @ coefs.T
         return float(np.ptp(moves, axis=-1).max() if moves.ndim > 1 else np.abs(moves).max())
 
-    return max(part.rows.map(longest)) > 0.3
+    return max(part.rows.map(longest)) > 0.3 * unit
 
 
 def interpolates(problem: Problem, theta: Array, share: float, n_effects: int = 0) -> bool:
