@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from mmstats._models.poisson import Poisson, poisson
     from mmstats._models.probit import Probit, probit
     from mmstats._models.quantile import QuantReg, quantreg
+    from mmstats._models.rif import RIFReg, rifreg
     from mmstats._models.rlm import RLM, rlm
     from mmstats._models.tobit import Tobit, tobit
     from mmstats._report import table
@@ -56,6 +57,7 @@ _EXPORTS = {
     "_models.poisson": ("Poisson", "poisson"),
     "_models.probit": ("Probit", "probit"),
     "_models.quantile": ("QuantReg", "quantreg"),
+    "_models.rif": ("RIFReg", "rifreg"),
     "_models.rlm": ("RLM", "rlm"),
     "_models.tobit": ("Tobit", "tobit"),
     "_report": ("table",),
@@ -84,6 +86,7 @@ __all__ = [
     "Poisson",
     "Probit",
     "QuantReg",
+    "RIFReg",
     "SeparationWarning",
     "Tobit",
     "aft",
@@ -103,6 +106,7 @@ __all__ = [
     "poisson",
     "probit",
     "quantreg",
+    "rifreg",
     "rlm",
     "table",
     "tobit",

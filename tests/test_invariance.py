@@ -45,6 +45,7 @@ DATA = _data()
 FEW = [120, 3, 77]
 # Models that minimize no loss have no penalties, constraints or solvers, and so own routes.
 WITHOUT_LOSS = {"mmqreg": Spec("mmqreg", own={"q": 0.37})}
+WITHOUT_LOSS |= {"rifreg": Spec("rifreg")}
 # These covariances are the same code for every model, so each is tried on a few that stand for all.
 PLACES = {"lat": "site", "lon": "fold", "cutoff": 250, "kernel": "bartlett"}
 DEPENDENT = {
@@ -183,6 +184,9 @@ def _routes():
         "mmqreg-clusters_multiplier": Route("mmqreg", bootstrap=drawn),
         "mmqreg-absorbed-several": Route("mmqreg", options=several, absorbed="firm + site"),
         "mmqreg-absorbed-clusters_multiplier": Route("mmqreg", bootstrap=drawn, absorbed="firm"),
+        "rifreg-several": Route("rifreg", options=several),
+        "rifreg-clusters_multiplier": Route("rifreg", bootstrap=drawn),
+        "rifreg-absorbed": Route("rifreg", options={"q": 0.37}, absorbed="firm + site"),
         "cox-strata": Route("cox", arguments={"strata": "fold"}),
     }
 
@@ -251,9 +255,9 @@ def _tables(route, data):
     yield "wald", result.wald_test_terms(scalar=True).table[["statistic", "pvalue"]]
     if route.model in ("quantreg", "mmqreg") and np.ndim(route.options.get("q")):
         yield "equal slopes", result.test_equal_slopes().statistic
-    elif route.model in WITHOUT_LOSS:
+    elif route.model == "mmqreg":
         yield "errors", result.scale_model.bse.add_suffix(" of the scale")
-    elif route.entry == "fit" and not (route.on_dask or route.bootstrap):
+    elif route.model in MODELS and route.entry == "fit" and not (route.on_dask or route.bootstrap):
         yield "likelihood ratio", result.lr_test_terms()[["statistic", "pvalue"]]
     if route.spec.response in DISCRETE and not route.debias:
         by = "column" if route.entry == "shape" or route.on_dask else "variable"
@@ -456,7 +460,7 @@ def test_predictions_on_fitted_rows_are_the_fitted_values(name):
     result = route.fit(DATA)
     fitted = pd.DataFrame(result.fittedvalues)
     scale = {"which": "linear"} if route.spec.response in DISCRETE else {}
-    if np.ndim(route.options.get("q")):
+    if np.ndim(route.options.get("q")) and route.model != "rifreg":
         scale = {"rearrange": False}
     for rows in (fitted.index, FEW, FEW[:1]):
         predicted = pd.DataFrame(result.predict(exog=DATA.loc[rows], **scale))

@@ -55,6 +55,7 @@ def _kinds():
             cov_type="CR2", cluster="firm"
         ),
         "moments": lambda df: mmstats.mmqreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
+        "rif": lambda df: mmstats.rifreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
         "bootstrap": drawn("cluster"),
         "quantiles-bootstrap": drawn("quantiles", method="multiplier"),
         "regularized-bootstrap": drawn("ols-regularized"),
