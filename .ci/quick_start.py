@@ -1,5 +1,6 @@
-"""The quick start, which must run on an installed package alone."""
+"""The quick start and the tutorial, which must run on an installed package alone."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -14,3 +15,7 @@ for model in (mmstats.l2e, mmstats.quantreg):
     result = model("foodexp ~ income", data=engel).fit()
     assert result.convergence.converged
     print(result.summary())
+
+tutorial = Path("tutorial.md").read_text(encoding="utf-8")
+exec("".join(re.findall(r"(?s)```python\n(.*?)```", tutorial)), {})
+assert Path("returns.docx").exists()
