@@ -36,6 +36,8 @@ def _data():
     """Values that float32 holds exactly, with two incomplete rows. Every optimum is unique."""
     data = sample(163).assign(times=np.random.default_rng(2).integers(1, 4, 163))
     data = data.assign(year=np.arange(163) % 23, fold=np.arange(163) % 3, site=np.arange(163) // 21)
+    noise = np.random.default_rng(3).normal(size=(2, 163))
+    data = data.assign(near=data["x"] + noise[0], far=noise[1] - 0.5 * data["x"])
     data.loc[35, "x"], data.loc[50, "g"] = np.nan, None
     floats = data.select_dtypes(float).columns
     return data.astype(dict.fromkeys(floats, "float32")).astype(dict.fromkeys(floats, float))
@@ -73,6 +75,7 @@ class Route:
     on_dask: bool = False
     loaded: bool = False
     absorbed: str = ""
+    instrumented: bool = False
 
     @property
     def spec(self):
@@ -91,6 +94,8 @@ class Route:
     def fit(self, data):
         right = "x + z + g" + f" + {self.term}" * (self.entry == "shape")
         right += f" | {self.absorbed}" * bool(self.absorbed)
+        if self.instrumented:
+            right = right.removeprefix("x + ") + " | x ~ near + far"
         data = dd.from_pandas(data, npartitions=2, sort=False) if self.on_dask else data
         model = self.spec.build(right, data, **self.arguments)
         options = self.spec.own | self.options
@@ -152,7 +157,15 @@ def _routes():
         for penalty in ("scad", "ridge", "group_lasso"):
             routes[f"{name}-regularized-{penalty}"] = Route(name, "regularized", penalty=penalty)
     drawn = {"method": "multiplier", "groups": "firm"}
+    instrumented = Route("ols", instrumented=True)
     return routes | {
+        "ols-instrumented": instrumented,
+        "ols-instrumented-liml-HC3": instrumented.given(estimator="liml", cov_type="HC3"),
+        "ols-instrumented-gmm": instrumented.given(estimator="gmm"),
+        "ols-instrumented-absorbed": replace(instrumented, absorbed="site + fold").given(
+            estimator="fuller", cov_type="CR2", cluster="firm"
+        ),
+        "ols-instrumented-clusters_multiplier": replace(instrumented, bootstrap=drawn),
         "quantreg-several": Route("quantreg", options=several),
         "quantreg-several-cluster": Route("quantreg", options=several | {"cluster": "firm"}),
         "quantreg-several-smoothed": Route("quantreg", options=several | smoothed),
@@ -253,7 +266,9 @@ def _tables(route, data):
     if not route.has_errors:
         return
     yield "wald", result.wald_test_terms(scalar=True).table[["statistic", "pvalue"]]
-    if route.model in ("quantreg", "mmqreg") and np.ndim(route.options.get("q")):
+    if route.instrumented:
+        yield "diagnostics", result.diagnostics
+    elif route.model in ("quantreg", "mmqreg") and np.ndim(route.options.get("q")):
         yield "equal slopes", result.test_equal_slopes().statistic
     elif route.model == "mmqreg":
         yield "errors", result.scale_model.bse.add_suffix(" of the scale")
@@ -288,12 +303,14 @@ def base_class(problem):
 
 
 def column_units(problem):
-    return problem.rescale(x=-(2.0**27), z=2.0**-20, dose=1000)
+    return problem.rescale(x=-(2.0**27), z=2.0**-20, dose=1000, near=2.0**25)
 
 
 def column_origin(problem):
     data = problem.data
-    return problem.assign(x=data["x"] + 1e4, year=data["year"] + 1990).redefine("Intercept")
+    return problem.assign(
+        x=data["x"] + 1e4, year=data["year"] + 1990, far=data["far"] + 1e4
+    ).redefine("Intercept")
 
 
 def response_units(problem):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._estimators.base import Estimator, ModelFit
+from mmstats._estimators.instruments.identification import identification_of
 from mmstats._estimators.sample import Sample
 from mmstats._formula import ModelData
 from mmstats._formula.groups import read_groups
@@ -191,7 +192,9 @@ def _spatial(
 
 
 def error_notes(fit: ModelFit, options: CovarianceOptions) -> tuple[str, ...]:
-    """Warn if the clusters or periods are too few for these errors."""
+    """Warn if the clusters or periods are too few for these errors, or the instruments weak."""
+    if fit.sample.data.instruments:
+        identification_of(fit, options).warn_if_weak()  # The summary's note has the set too.
     if not options.n_groups:
         return ()
     data, first = fit.sample.data, getattr(fit, "levels", (fit,))[0]

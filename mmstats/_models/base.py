@@ -32,6 +32,7 @@ from mmstats._parallel import is_dask
 from mmstats._progress import showing
 from mmstats._record.schema import Record
 from mmstats._results.base import Results
+from mmstats._results.parts.instruments import RESULT_MAKERS
 from mmstats._results.penalty_path import PenaltyPath
 from mmstats._typing import Array
 from mmstats.errors import FormulaError
@@ -136,6 +137,7 @@ class Model:
     def __init_subclass__(cls) -> None:
         if "_name" in vars(cls):
             MODELS.setdefault(cls._name, cls)
+            RESULT_MAKERS.setdefault(cls._name, cls._result_of)
         if "fit" in vars(cls) and (doc := vars(cls)["fit"].__doc__):
             # Python 3.13 strips the indent of docstrings, and earlier versions do not.
             common = COMMON_DOC if "\n        " in doc else COMMON_DOC.replace("\n        ", "\n")
@@ -222,6 +224,10 @@ class Model:
         model = cls.__new__(cls)
         model.data, model._arguments = data, dict(arguments)
         return model
+
+    @classmethod
+    def _result_of(cls, record: Record, fit: ModelFit | None) -> Results:
+        return cls._on(record.data, record.arguments)._result(record, fit)
 
     def _check(self) -> None:
         """Refuse arguments and data that the model cannot take."""

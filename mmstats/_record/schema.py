@@ -13,6 +13,7 @@ import numpy as np
 
 from mmstats._formula import ModelData
 from mmstats._inference.covariance import Covariance, CovarianceOptions
+from mmstats._inference.reduced_form import ReducedForm
 from mmstats._linalg.aliases import Aliases
 from mmstats._solvers.penalized.columns import Layout
 from mmstats._solvers.polyhedron import Polyhedron
@@ -152,6 +153,21 @@ class Selection:
         return self.nonzero | ~self.layout.penalized
 
 
+@dataclass(frozen=True)
+class Identified:
+    """The statistic, df and p-value of each test of the instruments, under the named ``errors``.
+
+    ``reduced_form`` gives Anderson and Rubin's test, and ``weighting`` gave GMM its weights.
+    """
+
+    tests: dict[str, tuple[float, ...]]
+    errors: str
+    notes: tuple[str, ...]
+    first_stages: tuple[Record, ...]
+    reduced_form: ReducedForm | None = None
+    weighting: CovarianceOptions | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Record:
     """``kept`` are the columns that have a coefficient, and ``df`` counts the free ones.
@@ -199,6 +215,8 @@ class Record:
     levels: tuple[Record, ...] = ()
     # The location and the scale model of quantiles by moments, filled in to save.
     components: tuple[Record, ...] = ()
+    # The first stages and the tests of any instruments, filled in to save.
+    identified: Identified | None = None
 
     @property
     def fitted_estimates(self) -> Array:

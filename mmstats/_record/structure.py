@@ -11,7 +11,8 @@ import numpy as np
 
 from mmstats._formula import ModelData
 from mmstats._formula.absent import Absent
-from mmstats._record.data import NO_ROWS
+from mmstats._formula.first_stage import first_stage_fields
+from mmstats._record.data import NO_ROWS, DataWithoutRows
 from mmstats._record.schema import Record
 from mmstats._record.values import Fields
 
@@ -44,6 +45,10 @@ def structured(kind: Any, value: Any, data: ModelData, name: str = "result") -> 
         types = field_types(kind)
         fields = {key: structured(types[key], each, data, key) for key, each in value.items()}
         return _checked(Record(data=data, **fields)) if kind is Record else origin(**fields)
+    if name == "first_stages" and isinstance(value, tuple) and data.instruments:
+        own = (vars(data) | first_stage_fields(data, at) for at in data.instruments.endogenous)
+        pairs = zip(value, own, strict=True)
+        return tuple(structured(Record, each, DataWithoutRows(**known)) for each, known in pairs)
     if origin is tuple and isinstance(value, tuple):
         return tuple(structured(members[0], each, data, name) for each in value)
     if origin is dict and isinstance(value, dict):

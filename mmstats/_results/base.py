@@ -16,6 +16,7 @@ from mmstats._inference.bootstrap import Plan
 from mmstats._inference.wald import HypothesisTest
 from mmstats._messages import choose, strict_keywords
 from mmstats._record.data import check_has_rows
+from mmstats._record.schema import Record
 from mmstats._report import Summary, plots
 from mmstats._report.maketables import MakeTablesPlugin
 from mmstats._report.terms import Selectors
@@ -29,6 +30,7 @@ from mmstats._results.parts.base import Part, PartMember, attribute, method
 from mmstats._results.parts.constraints import Constrained
 from mmstats._results.parts.curves import Curves, CurvesByLevel
 from mmstats._results.parts.effects import Absorbed
+from mmstats._results.parts.instruments import Instrumented
 from mmstats._results.parts.selection import Penalized, Refitted, Selected
 from mmstats._results.penalty_path import PenaltyPath
 from mmstats._results.resampling import read_plan, record_draws
@@ -56,11 +58,21 @@ class Results(Fitted, MakeTablesPlugin):
     class_params: pd.DataFrame = attribute(Penalized)
     selection_frequency: pd.Series = attribute(Penalized)
     effects: dict[str, Any] = attribute(Absorbed)
+    first_stage: dict[str, Any] = attribute(Instrumented)
+    diagnostics: pd.DataFrame = attribute(Instrumented)
+    anderson_rubin = method(Instrumented.anderson_rubin, Instrumented)
+    weak_iv_interval = method(Instrumented.weak_iv_interval, Instrumented)
 
     @property
     def _parts(self) -> list[Part]:
-        kinds = Penalized, Refitted, Curves, CurvesByLevel, Constrained, Absorbed
+        kinds = Penalized, Refitted, Curves, CurvesByLevel, Constrained, Absorbed, Instrumented
         return [kind(self) for kind in kinds if kind._applies(self._record)]
+
+    def _completed(self) -> Record:
+        record = super()._completed()
+        if record.data.instruments is None:
+            return record
+        return replace(record, identified=Instrumented(self)._saved())
 
     def __dir__(self) -> list[str]:
         members = (item for item in vars(Results).items() if isinstance(item[1], PartMember))
@@ -359,6 +371,8 @@ class Results(Fitted, MakeTablesPlugin):
             )
         if (record.origin or record).selection is not None or record.constraints is not None:
             raise ValueError("The split-panel jackknife takes no penalty or constraints.")
+        if record.data.instruments:
+            raise ValueError("The split-panel jackknife takes no instruments.")
         if not record.convergence.converged:
             raise ValueError("The fit did not reach a finite optimum, so it cannot be corrected.")
         record = corrected(self._fit, record, record.data.per_row(time, "time", "labels"))
@@ -442,6 +456,7 @@ class Results(Fitted, MakeTablesPlugin):
             statistics = part._statistics(statistics, self._fit_footer())
         if xname is not None:
             tables = [(corner, frame.set_axis(list(xname))) for corner, frame in tables]
+        tables += [table for part in self._parts for table in part._appendix()]
         left = [
             ("Dep. Variable", yname or self._record.data.response_name),
             ("Model", self._name),

@@ -261,6 +261,8 @@ class Estimates:
     def _lr_refusal(self) -> str | None:
         """Why this fit cannot take part in one, if it cannot."""
         record = self._record
+        if record.data.instruments:
+            return "an instrumented fit minimizes no loss. Use wald_test() or anderson_rubin()."
         if record.levels:
             return "it compares fits at one quantile. Take one from each, as in res[0.5]."
         if (record.origin or record).selection is not None:

@@ -186,7 +186,10 @@ class LeastSquaresResults(ResidualResults):
             testable = self._as_f(self._slopes, 0.0, len(self._slopes))[1] > 0
         if 0 < tested < clusters and testable and self._record.draws is None:
             rows += [("F-statistic", self.fvalue), ("Prob (F-statistic)", f"{self.f_pvalue:.3g}")]
-        return [*rows, ("Log-Likelihood", self.llf), ("AIC", self.aic), ("BIC", self.bic)]
+        return rows + self._likelihood_statistics()
+
+    def _likelihood_statistics(self) -> list[tuple[str, object]]:
+        return [("Log-Likelihood", self.llf), ("AIC", self.aic), ("BIC", self.bic)]
 
     def _table_statistics(self) -> dict[str, object]:
         within = {"Within R-squared": self.rsquared_within} if self._record.data.absorbed else {}

@@ -56,6 +56,7 @@ def _kinds():
         ),
         "moments": lambda df: mmstats.mmqreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
         "rif": lambda df: mmstats.rifreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
+        "instrumented": lambda df: mmstats.ols("y ~ z | g | x ~ w + dose", df).fit(estimator="gmm"),
         "bootstrap": drawn("cluster"),
         "quantiles-bootstrap": drawn("quantiles", method="multiplier"),
         "regularized-bootstrap": drawn("ols-regularized"),

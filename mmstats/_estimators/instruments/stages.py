@@ -10,6 +10,7 @@ import numpy as np
 from mmstats._estimators.absorbed.sample import AbsorbedSample
 from mmstats._estimators.sample import Sample
 from mmstats._formula.instruments import check_count
+from mmstats._inference.effect_counts import count_effects
 from mmstats._linalg.design import Basis, Design, condition
 from mmstats._linalg.matrix import dense, side_by_side, times, transpose_times
 from mmstats._linalg.rows import MemoryRows
@@ -51,8 +52,9 @@ class Stages:
                 f"{sample.nobs:.0f} rows exactly, so they isolate nothing. Use fewer instruments."
             )
         Z = self._swept(given.Z)
-        self.design, basis = self._beside(self.controls, Z)
-        self.used = basis.kept[basis.kept >= self.controls.size] - self.controls.size
+        self.design, self.basis = self._beside(self.controls, Z)
+        self.used = self.basis.kept[self.basis.kept >= self.controls.size] - self.controls.size
+        self.effects = sample.effects if isinstance(sample, AbsorbedSample) else None
         self._check_instruments(Z)
 
     @classmethod
@@ -145,3 +147,68 @@ class Stages:
     def excluded(self) -> Array:
         """(m, n): the instruments less their fit by the controls and effects, orthonormal."""
         return times(self.design.rows.whole().X, self.design.root[:, -self.used.size :].T)
+
+    @property
+    def spare(self) -> float:
+        """The degrees of freedom that the reduced form leaves."""
+        effects = count_effects(self.effects) if self.effects else 0
+        return self.sample.nobs - self.design.n_columns - effects
+
+    # Two-stage least squares, from which the other estimators and the tests set out.
+
+    @cached_property
+    def axes(self) -> Array:
+        """The combinations of the endogenous regressors whose fitted parts are orthonormal."""
+        coefs, resid = self.reduced_form
+        explained = coefs[1:, self.controls.size :]
+        left = self._block.total(resid[1:] ** 2) / self.sample.nobs
+        sizes = np.sqrt(np.sum(explained**2, axis=1) + left)
+        triangle = np.linalg.qr(explained.T / sizes, mode="r")
+        if np.linalg.svd(triangle, compute_uv=False)[-1] < 1e-11:
+            raise DataError(
+                f"The instruments {listed(self.instrument_names)} explain nothing of "
+                f"{'some combination of ' * (len(sizes) > 1)}{listed(self.names)} beyond "
+                f"{self._explainers}, so the model is not identified."
+            )
+        return np.linalg.inv(triangle) / sizes[:, None]
+
+    @cached_property
+    def two_stage(self) -> Array:
+        """The coefficients of the endogenous regressors."""
+        explained = self.reduced_form[0][:, self.controls.size :]
+        return self.axes @ (self.axes.T @ explained[1:] @ explained[0])
+
+    @cached_property
+    def centred_coefs(self) -> Array:
+        """As in `reduced_form`, of the residuals and of the regressors along `axes`.
+
+        On the controls, the first row keeps the coefficients of y itself.
+        """
+        coefs, width = self.reduced_form[0], self.controls.size
+        found = np.vstack([coefs[0], self.axes.T @ coefs[1:]])
+        found[0, width:] -= self.two_stage @ coefs[1:, width:]
+        return found
+
+    @cached_property
+    def split_regressors(self) -> tuple[Array, Array]:
+        """(p, n) each, along `axes`: what the instruments explain of them, and what is left."""
+        fitted = self.centred_coefs[1:, self.controls.size :] @ self.excluded
+        return fitted, self.axes.T @ self.reduced_form[1][1:]
+
+    @cached_property
+    def two_stage_resid(self) -> Array:
+        explained = self.centred_coefs[0, self.controls.size :] @ self.excluded
+        return np.append(1.0, -self.two_stage) @ self.reduced_form[1] + explained
+
+    @cached_property
+    def unexplained(self) -> Array:
+        """The mean cross-products of what the fits of `centred_coefs` leave."""
+        resid = np.append(1.0, -self.two_stage) @ self.reduced_form[1]
+        left = np.vstack([resid, self.split_regressors[1]])
+        return self._block.weigh(left) @ left.T / self.sample.nobs
+
+    @cached_property
+    def is_exact(self) -> bool:
+        y = self.outcomes[0]
+        size = 1e-22 * y.var() + 1e-30 * np.mean(self.sample.design.rows.sample(1000).y ** 2)
+        return bool(self._block.total(self.two_stage_resid**2) <= size * self.sample.nobs)

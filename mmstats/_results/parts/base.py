@@ -40,6 +40,10 @@ class Part:
     def _tables(self, tables: Tables) -> Tables:
         return tables
 
+    def _appendix(self) -> Tables:
+        """Tables that follow those of the estimates."""
+        return []
+
     def _notes(self, notes: list[str]) -> list[str]:
         return notes
 
