@@ -82,6 +82,12 @@ class AFT(SurvivalModel):
         e is the residual of log time and δ the status. ``cov_type`` is "HC1" (the default), "HC0"
         or "cluster": a sandwich whose bread is the Hessian of the smoothed loss.
 
+        Notes
+        -----
+        Memory grows with the rows, not their pairs. ``predict`` gives log time, by adding the
+        result's ``intercept``, whose uncertainty ``get_prediction`` leaves out. Times with few
+        values hold the fit where many pairs tie, and get an `InferenceWarning`.
+
         Examples
         --------
         >>> rossi = mmstats.datasets.load("recidivism")

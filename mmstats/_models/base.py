@@ -114,6 +114,27 @@ class Model:
         The columns of ``exog`` that are instrumented.
     instruments : array, Series or DataFrame, optional
         The instruments that are excluded from ``exog``.
+
+    Notes
+    -----
+    The model keeps what it was built from, so a later edit of the data changes no result. ``exog``
+    is copied once, unless it is a complete, read-only ``float64`` array. Under pandas 2 without
+    copy-on-write, and for a dict, a table is copied whole up to 100,000 cells; past that, a column
+    first named later, as in ``bootstrap(groups="firm")``, is read as it then stands.
+
+    The units of a column do not matter. A design too ill-conditioned for a Cholesky factor is
+    centred and orthonormalised by QR. A column is dropped when the earlier ones leave under 1e-9 of
+    its spread; ``dropped_columns`` names it, and the result's ``model.exog`` leaves it out. A new
+    row that breaks that relation is predicted as NaN, with an `InferenceWarning`. Penalized fits
+    drop no columns. ``float32`` columns are compared as pandas does it, and are collinear if they
+    are so at that precision. Integer arithmetic that would overflow is done in floating point.
+
+    With ``absorb=``, the rows to predict are a frame that also has the labels, under the factors'
+    names; unnamed factors are ``absorb``, or ``absorb1``, ``absorb2`` and so on.
+
+    A formula's design is sparse when it has over 50 columns and a million cells, over 90% of them
+    the zeros of dummies. A formula is refused beyond 100,000 terms, 2,000,000 characters or 10
+    factors in one interaction, or if its design and three Gram matrices exceed the memory.
     """
 
     # A model is these settings and its signatures, each of which hands on its ``locals()``.
@@ -279,6 +300,27 @@ class Model:
             Whether to fit the selected columns again without the penalty.
         **options
             Those of `fit_path`.
+
+        Notes
+        -----
+        Zeros are exact. Columns are scaled to unit variance, with divisor n. A concave penalty
+        gives a stationary point reached from the lasso, and "l0" and "sparse" one that no single
+        swap improves. L2E and redescending norms begin from a robust sparse fit. An M-estimator's
+        scale and a smoothing bandwidth are held along the path.
+
+        ``method="auto"`` is "cd" (proximal Newton steps by coordinate descent) for smooth losses,
+        and the simplex method for piecewise-linear ones, where every method ends on the exact
+        optimum. "mm" is iterated soft-thresholding with SQUAREM, "admm" works on quadratic models,
+        and "ip" is an interior point for piecewise-linear losses and "fused". "l0" and "sparse"
+        take "swap" or "pd" (the proximal distance method); "nuclear" and "rank" take "sylvester",
+        "pd" or "mm". Where Numba's cache cannot be written, each process compiles the kernels
+        again.
+
+        With absorbed effects the objective is that of a fit with unpenalized dummies, so columns
+        are scaled by their whole variance. Columns that the effects explain get a zero, and zero
+        counts that only the columns separate are kept. There is no screening, there are no
+        constraints, and ``debias`` needs ten rows a column beyond the effects. With fewer, a robust
+        start has only the columns whose scores stand out.
         """
         from mmstats._estimators.penalized.fitting import fit_penalized
 
@@ -315,6 +357,25 @@ class Model:
             For the folds.
         **options
             The other arguments of the model's ``fit``.
+
+        Notes
+        -----
+        "cv" picks the lowest held-out value of the model's own loss, and "cv_1se" the strongest
+        penalty within one standard error of it. Drawn folds are stratified by class or event. Each
+        repeats the scaling, screening and pilot on its own rows. A level at which a fold has no
+        finite fit cannot be chosen; under L2E such a fold keeps its last score while a third of the
+        folds go on. With absorbed effects a fold is whole levels of the first factor, or the
+        clusters that hold them; the effects are fitted again to the held-out rows, and ``df``
+        counts them.
+
+        A path runs to 1e-4 of its first alpha; to 1e-2 with fewer rows than columns, or for a
+        quantile fit with under ten rows a column. It stops earlier, and its ``notes`` say why, when
+        a likelihood nears saturation, when L2E's τ runs away, or when a quantile, AFT or absorbed
+        non-convex fit takes half of the rows; given ``alphas`` are not cut short for the last.
+        Under constraints the first alpha is found by search, to within 10%.
+
+        "sis" keeps the n/log n columns with the largest score statistics. "isis" ranks them again
+        given a small fit, and so finds columns that matter only jointly.
         """
         from mmstats._estimators.penalized.fitting import penalized_path
 
@@ -335,6 +396,15 @@ class Model:
         """Fit under linear equalities and inequalities, such as ``"x1 >= 0, x2 + x3 = 1"``.
 
         The other arguments are those of the model's ``fit``.
+
+        Notes
+        -----
+        A pair of a matrix and values states equalities. Infeasible constraints raise a
+        `FormulaError` that names those in conflict. A coefficient that the equalities fix has an
+        error of 0 and no test, and a Wald test leaves out the restrictions that they imply. The
+        bootstrap, like the errors, ignores inequalities. A fit under equalities alone can be the
+        restricted one of ``compare_lr_test``. An M-estimator holds the scale of its unconstrained
+        fit.
         """
         return self._fit({"options": options}, constraints)
 

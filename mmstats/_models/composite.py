@@ -48,6 +48,14 @@ class CompositeQuantReg(Model):
         smooth, smooth_bandwidth : optional
             As in `QuantReg.fit`.
 
+        Notes
+        -----
+        "nid" takes each plane's density from the share of the rows between the planes at q ± h, for
+        Hall and Sheather's h at nK rows. "iid" is Zou and Yuan's formula. A level inside a mass
+        point has no error, nor have the slopes that it holds at zero. No solver builds the stacked
+        design. Predictions and residuals have a column for each level, and ``outliers`` measures
+        from the mean of the planes.
+
         Examples
         --------
         >>> engel = mmstats.datasets.load("engel")

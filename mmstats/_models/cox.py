@@ -147,6 +147,14 @@ class Cox(SurvivalModel):
         ``cov_type`` is "nonrobust" (the default; "HC0" with ``weights``), "HC0" (Lin and Wei's
         robust errors), "HC1" or "cluster". ``groups`` is statsmodels' name for ``cluster``.
 
+        Notes
+        -----
+        Under ``Surv(start, stop, event)`` a row is at risk after ``start``, as in R; under
+        ``entry=`` at that instant too, and a `DataWarning` says when that matters. ``Surv(time,
+        event) ~ 1`` is the null model. Times within 1.5e-8 of their mean size (at least 1) are
+        tied, as in R, but never two whole numbers, or times that differ in their first six digits.
+        As in R, clustered errors have no small-sample factor, and ``bic`` counts events.
+
         Examples
         --------
         >>> rossi = mmstats.datasets.load("recidivism")

@@ -33,6 +33,12 @@ class DiscreteModel(Model):
         "nonrobust" (the default; "HC0" with ``weights``), "HC0" to "HC3", "cluster" or "HAC".
         ``full_output`` and ``disp`` are accepted for statsmodels' sake, and nothing is printed.
 
+        Notes
+        -----
+        "auto" is Newton's method while rows × coefficients² is under two million, and accelerated
+        MM beyond. Each fit either proves that its optimum is finite or names the columns that
+        separate.
+
         Examples
         --------
         >>> mroz = mmstats.datasets.load("mroz")

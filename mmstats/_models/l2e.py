@@ -40,6 +40,29 @@ class L2E(Model):
         seed : int
             Seeds the subsets from which the S-estimate is searched.
 
+        Notes
+        -----
+        The loss is the integrated squared distance between the residuals' density and a normal one,
+        less a constant. Each step majorizes it by least squares, with the weights exp(−τ²r²/2)
+        bounded by one, so that one factorization serves; ``method="irls"`` refactorizes instead.
+        The search for the start ignores the order of the rows, up to 200,000 of them; a level that
+        a subset lacks is taken from the median regression.
+
+        The covariance is the sandwich on the coefficients and log τ together. HC3 divides each
+        row's score by 1 − h, for h its weight times its pull on its own fitted value.
+
+        With under 150 rows, or 40 a coefficient, bootstrap replicates hold τ, which would else
+        close on repeated rows; the wild method then flips the signs of residuals inflated as for
+        HC3. Shaped and penalized replicates estimate their own τ. On about 100 rows the wild errors
+        of a shaped fit's linear terms are too small; use "pairs".
+
+        A `DegenerateFitWarning` says that τ ran away (the result is then the plane that it closes
+        on, with no errors); that the scale is under 0.75·exp(−3.6/√n) of the MM-estimate's, or a
+        share over 0.15 + 0.9/√n of the rows that MM keeps is rejected; that a ``seed`` other than 0
+        ends over a fifth of a least-squares error from where 0 does; or that the fit follows one
+        row of a level and rejects the others. The last two are checked up to 10,000 rows. A shaped
+        fit is judged by the quantiles of its own residuals instead of by MM.
+
         Examples
         --------
         >>> stars = mmstats.datasets.load("stars")

@@ -35,6 +35,18 @@ def load(
     ------
     DataError
         If the file is damaged or edited, is no saved result, is of a newer format or is too large.
+
+    Notes
+    -----
+    The allow-list has arithmetic, comparisons and indexing; ``C``, ``I``, ``Q`` and Patsy's
+    contrasts and transforms; NumPy's element-wise functions and summaries, ``np.where``,
+    ``np.select``, ``np.clip``, ``np.interp`` and ``pd.cut``; and common methods of a column, such
+    as ``.fillna()`` and ``.dt.year``. For any other term, and for a function missing from
+    ``namespace``, only ``predict`` refuses. Give another module's function under its whole name, as
+    ``"special.expit"``. Numbers and short lists from your variables are in the file.
+
+    Too large means over 256 MB of JSON, or more than the available memory, checked before anything
+    is unpacked.
     """
     if not isinstance(namespace, Mapping | None):
         raise TypeError(f"namespace must be a dict of names, not {type(namespace).__name__}.")

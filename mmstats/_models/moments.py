@@ -60,6 +60,23 @@ class MMQuantReg(Model):
         use_t : bool, default True
             Whether tests and intervals use Student's t rather than the normal.
 
+        Notes
+        -----
+        Where the ratios' quantile is not unique, it is the middle of its range. Weights apply to
+        all three steps. Errors come from each row's influence through all three, with the ratios'
+        density at Hall and Sheather's bandwidth. The wild bootstrap flips the signs of those
+        influences, and the others repeat every step. ``location`` and ``scale_model`` stay as they
+        are after a bootstrap or jackknife; call those on them.
+
+        The coefficients of all quantiles lie on one line, so tests across them use the lowest and
+        the highest; give ``wald_test`` at most two of a term. Under skewed errors the median, too,
+        is biased in short panels.
+
+        An `InferenceWarning` comes when over k/4 + min(50p²/n, n/10) fitted scales are not
+        positive, for p columns and k coefficients with the effects; when under 10 rows lie beyond
+        the quantile; and at a mass point, where errors are NaN: one value of y, or of the ratios,
+        holds most rows within the bandwidth and at least 3√(nq(1 − q)) in all.
+
         Examples
         --------
         >>> panel = mmstats.datasets.load("wagepan")

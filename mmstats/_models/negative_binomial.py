@@ -10,6 +10,12 @@ class NegativeBinomial(CountModel):
 
     ``offset`` is added to the log of the mean, and ``exposure`` multiplies the mean. The other
     arguments are those of every model.
+
+    Notes
+    -----
+    The coefficients and log α are estimated together. Where the counts vary no more than Poisson's,
+    α is zero and has no error, and the summary says so. A penalty never acts on α. A constraint can
+    compare it with a positive number alone, and not beside shape terms.
     """
 
     _name, _title = "NegativeBinomial", "Negative Binomial Regression Results"

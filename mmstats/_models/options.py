@@ -23,8 +23,8 @@ COMMON_DOC = """
         method : str, default "auto"
             The solver. All reach the same objective on a convex problem.
         cov_type : str, optional
-            The covariance; see the model's page for its default. Besides its own choices there
-            are ``"CR2"``, ``"CR3"``, ``"hac-panel"``, ``"hac-groupsum"`` and ``"conley"``.
+            The covariance; the manual's table of options has each model's default. Most also take
+            ``"CR2"``, ``"CR3"``, ``"hac-panel"``, ``"hac-groupsum"`` and ``"conley"``.
         cov_kwds : dict, optional
             ``groups`` for clusters; ``maxlags`` and ``kernel`` for ``"HAC"``, with ``groups`` and
             ``time`` for ``"hac-panel"`` and ``"hac-groupsum"``; ``lat``, ``lon`` and ``cutoff``

@@ -10,6 +10,12 @@ class Poisson(CountModel):
 
     ``offset`` is added to the log of the mean, and ``exposure`` multiplies the mean. The other
     arguments are those of every model.
+
+    Notes
+    -----
+    The result's ``dispersion`` is Pearson's ratio of variance to mean, and the summary has a note
+    when it passes 1.5. Without an exposure, ``predict`` gives the rate for one unit.
+    ``fittedvalues`` is x′β alone, as in statsmodels.
     """
 
     _name, _title = "Poisson", "Poisson Regression Results"

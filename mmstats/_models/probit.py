@@ -10,6 +10,10 @@ class Probit(BinaryModel):
 
     ``True``, or the second label, is the event. ``offset`` is added to the latent index. The other
     arguments are those of every model.
+
+    Notes
+    -----
+    Errors use the observed Hessian, as statsmodels' do; R's ``glm`` uses the expected one.
     """
 
     _name, _title = "Probit", "Probit Regression Results"

@@ -63,6 +63,31 @@ class QuantReg(Model):
         smooth_bandwidth : float, optional
             In the units of y. By default max(((log n + p)/n)^0.4, 0.05) robust residual scales.
 
+        Notes
+        -----
+        "auto" solves the linear program itself up to 1,200 terms, and beyond begins with a smoothed
+        fit. "ip" is Frisch–Newton, "mm" shrinks a bandwidth, "cd" is coordinate descent. Each is
+        followed by an exact finish on the rows nearest the plane (Portnoy and Koenker), so all
+        reach the same loss, and ``maxiter`` limits only the first stage. A smoothed fit takes "mm",
+        "irls" or "newton".
+
+        "nid", "iid" and "kernel" are R's "nid", "iid" and "ker", with Hall and Sheather's h. Under
+        clusters and HAC, the distance between the fits at q ± h is held above min(√(2p/(hn)), ½)
+        times its mean. The kernel stands in where those fits cross on over a quarter of the rows,
+        or have under 1.5p√(p − 6) rows between them; the result's ``cov_type`` says so. In the
+        second case, or when clusters have their own dummies, rows on the plane are scored by the
+        program's duals. Where there are many optima, errors come from one that depends on neither
+        the columns' coding nor the rows' order.
+
+        An `InferenceWarning` also comes when a "nid" error is under a quarter of the kernel's, when
+        the rows beyond the quantile are fewer than the coefficients, and for "iid" beside many
+        dummies.
+
+        A cell of m rows is in a mass point when the fit passes through all of them, or through
+        max(3√(mq(1 − q)), 3) more than the one that it must; with continuous columns, m is one over
+        a row's leverage. Only the coefficients that rest on such cells alone lose their errors, and
+        tests of them raise. A smoothed fit is judged by the exact one.
+
         Examples
         --------
         >>> engel = mmstats.datasets.load("engel")

@@ -167,6 +167,14 @@ class RLM(Model):
         seed : int
             Seeds the subsets from which the S-estimate is searched.
 
+        Notes
+        -----
+        The "mad" scale is the median absolute residual over 0.6745. A non-convex norm gives the
+        minimum that plain reweighting reaches from its start, as R's ``lmrob`` does, and rival
+        minima are warned of as in `L2E.fit`. With a ``tv`` term, the robust start takes its scale
+        from the differences between neighbours. With under 10 rows a coefficient, the wild
+        bootstrap of a redescending norm flips the signs of residuals inflated as for HC3.
+
         Examples
         --------
         >>> stars = mmstats.datasets.load("stars")

@@ -112,6 +112,13 @@ class Results(Fitted, MakeTablesPlugin):
             Move each column of the design alone, as statsmodels does; or each variable of the data,
             through all its terms, with each level of a factor compared with the first.
 
+        Notes
+        -----
+        ``by="variable"`` does not take ``count``, ``at="zero"`` or ``at="all"``. A note says which
+        variables enter through a step and so get no effect; ``dummy=True`` by column gives the
+        change across one. With an exposure, effects are on the rate for one unit. With absorbed
+        effects, errors count how they follow the slopes, but not their own noise.
+
         Examples
         --------
         >>> mroz = mmstats.datasets.load("mroz")
@@ -196,6 +203,17 @@ class Results(Fitted, MakeTablesPlugin):
         -------
         A printable test with ``statistic``, ``pvalue`` and, for one restriction, ``conf_int()``.
 
+        Notes
+        -----
+        For least squares the test equals a refit of every draw, absorbed effects included; beyond
+        1,000 clusters, effects that cross them are not refitted. A convex loss of one predictor is
+        fitted under the null, and gives a score statistic that differs from the summary's t; its
+        interval takes about 40 fits. Other models, and a null too far off to fit, use the quadratic
+        form at the estimates.
+
+        It needs the rows and one quantile, and refuses a bias-corrected result. The printed test
+        says that it is unreliable if one cluster holds over 75% of the information.
+
         Examples
         --------
         >>> grunfeld = mmstats.datasets.load("grunfeld")
@@ -215,6 +233,12 @@ class Results(Fitted, MakeTablesPlugin):
             Text such as ``"-exper / (2 * `I(exper ** 2)`)"``, which may hold numbers, names,
             ``+ - * / **``, and exp, log, sqrt, abs, expit and logit. A function gets ``params``,
             and returns a number or an array, Series or dict of them.
+
+        Notes
+        -----
+        Text is parsed and differentiated exactly, and never run as Python; a function is
+        differentiated numerically. With several quantiles a name is ``0.5:education``. The p-values
+        are for zero: subtract any other value.
 
         Examples
         --------
@@ -357,6 +381,11 @@ class Results(Fitted, MakeTablesPlugin):
         ----------
         time : column name, Series or array
             Each row's period, in values that sort in order.
+
+        Notes
+        -----
+        The method is Dhaene and Jochmans' (2015). It needs four periods, and every predictor must
+        vary in both halves.
 
         Examples
         --------
@@ -513,6 +542,13 @@ class Results(Fitted, MakeTablesPlugin):
         """The fit against one predictor, over the data; a curve on a grid as an image.
 
         ``by`` gives a curve a group. The others are held at their medians or modes, or ``at``.
+
+        Notes
+        -----
+        Partial residuals move each row to the held values, and outliers are named by their labels.
+        A binary response shows as its share in up to 20 bins, and counts as they are, neither
+        adjusted. Multinomial, Cox and AFT fits draw the probabilities, the log hazard ratio and log
+        time over a rug. A shaped fit has a band only after `bootstrap`. The rows must be in memory.
 
         Examples
         --------

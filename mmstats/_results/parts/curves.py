@@ -35,7 +35,24 @@ def _described(curves: tuple[FittedCurve, ...]) -> pd.DataFrame:
 
 
 class Curves(Part):
-    """A fit with shape terms. ``params`` holds the intercept and the linear terms."""
+    """A fit with shape terms. ``params`` holds the intercept and the linear terms.
+
+    Notes
+    -----
+    ``method="auto"`` is pool-adjacent-violators for a monotone curve under a smooth loss, and else
+    an interior point with an active-set finish. "ip" is the interior point on all rows; "mm"
+    (GIRLS) and "distance" come before that finish. Constraints hold exactly, and no dense n × n
+    matrix is built. L2E starts from a shaped median fit, or under ``tv`` from a flat curve, and
+    warns if the curve can pass through a third of the rows.
+
+    The degrees of freedom count the curves' pieces. A linear term that a curve spans is dropped,
+    with a warning. Convex and concave curves are held level beyond the data, since their last slope
+    can rest on one row.
+
+    Resampling rows does not reproduce the law of a shaped curve, so the default bootstrap draws
+    responses around a smoothed copy of the fit, with alpha held. "pairs" and "multiplier" serve the
+    linear terms alone. With clusters, only least squares and the robust fits have bands.
+    """
 
     _needs = "shape terms"
 

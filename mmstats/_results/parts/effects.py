@@ -24,6 +24,13 @@ class Absorbed(Part):
 
         Several quantiles give a column each. The first factor carries the level, and a later one is
         zero at its first level in each connected set; only sums and contrasts are identified.
+
+        Notes
+        -----
+        A new row at a level that the fit did not use, or at levels that no rows connect, is
+        predicted as NaN, with a warning. ``df_model``, ``rsquared``, AIC and BIC count the effects;
+        the F test is of the slopes alone. Singletons are dropped repeatedly: they change no slope,
+        but would count as rows and clusters.
         """
         found, labels = {}, self._record.equations
         for term, table in zip(
