@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from joblib import Parallel, delayed
 
 from benchmarks.coverage import studies
@@ -57,11 +58,24 @@ def _save(cell: Cell, found: dict[str, Any]) -> None:
     _file(cell).write_text("{\n" + lines + "\n}\n")
 
 
-def _write_page() -> None:
+def _span(rates: pd.Series) -> str:
+    ends = rates.dropna().agg(["min", "max"]).dropna()
+    return "–".join(dict.fromkeys(f"{100 * end:.1f}" for end in ends))
+
+
+def write_page() -> None:
+    """Every cell goes to a data file, and each model's ranges to the page."""
     found = (_saved(_file(cell)).get(cell.name) for cell in all_cells())
-    table = "\n".join([HEADER, *(_row(each) for each in found if each)])
-    marked = r"(?s)(<!-- results -->).*(<!-- /results -->)"
-    PAGE.write_text(re.sub(marked, rf"\1\n{table}\n\2", PAGE.read_text()))
+    cells = pd.DataFrame([each for each in found if each])
+    cells.to_csv(PAGE.parent / "data" / "coverage.csv", index=False, lineterminator="\n")
+    lines = ["| model | cells | default interval | bootstrap interval | LR size |"]
+    lines.append("|---|--:|--:|--:|--:|")
+    for model, rows in cells.groupby("model", sort=False):
+        spans = (_span(rows[name].astype(float)) for name in ("default", "bootstrap", "size"))
+        lines.append(f"| {model} | {len(rows)} | {' | '.join(spans)} |")
+    marked, table = r"(?s)(<!-- results -->).*(<!-- /results -->)", "\n".join(lines)
+    page = re.sub(marked, rf"\1\n\n{table}\n\n\2", PAGE.read_text(encoding="utf-8"))
+    PAGE.write_text(page, encoding="utf-8")
 
 
 def main() -> None:
@@ -80,7 +94,7 @@ def main() -> None:
         if given.save:
             _save(cell, found)
     if given.save:
-        _write_page()
+        write_page()
 
 
 if __name__ == "__main__":
