@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from mmstats._models.quantile import QuantReg, quantreg
     from mmstats._models.rif import RIFReg, rifreg
     from mmstats._models.rlm import RLM, rlm
+    from mmstats._models.statsmodels_names import WLS, MNLogit, PHReg, add_constant
     from mmstats._models.tobit import Tobit, tobit
     from mmstats._report import table
 
@@ -60,6 +61,7 @@ _EXPORTS = {
     "_models.rif": ("RIFReg", "rifreg"),
     "_models.rlm": ("RLM", "rlm"),
     "_models.tobit": ("Tobit", "tobit"),
+    "_models.statsmodels_names": ("WLS", "MNLogit", "PHReg", "add_constant"),
     "_report": ("table",),
 }
 
@@ -69,6 +71,7 @@ __all__ = [
     "L2E",
     "OLS",
     "RLM",
+    "WLS",
     "CollinearityWarning",
     "CompositeQuantReg",
     "ConvergenceWarning",
@@ -81,14 +84,17 @@ __all__ = [
     "Logit",
     "MMQuantReg",
     "MMStatsWarning",
+    "MNLogit",
     "Multinomial",
     "NegativeBinomial",
+    "PHReg",
     "Poisson",
     "Probit",
     "QuantReg",
     "RIFReg",
     "SeparationWarning",
     "Tobit",
+    "add_constant",
     "aft",
     "composite_quantreg",
     "datasets",

@@ -17,6 +17,7 @@ from mmstats._formula.frame import read_per_row
 from mmstats._formula.identifiers import renumbered
 from mmstats._formula.instruments import Instruments
 from mmstats._formula.parse import Key, parse
+from mmstats._formula.patsy_design import HelperNames
 from mmstats._formula.quoting import as_typed, quote
 from mmstats._formula.table import Table
 from mmstats._formula.text import blank_problem, rounded_problem
@@ -57,7 +58,7 @@ class ShapeTerm:
 
 
 @dataclass(frozen=True, eq=False)
-class ModelData:
+class ModelData(HelperNames):
     """A model's arrays on the rows that it keeps, with their names and labels."""
 
     y: Array

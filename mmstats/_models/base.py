@@ -32,6 +32,7 @@ from mmstats._parallel import is_dask
 from mmstats._progress import showing
 from mmstats._record.schema import Record
 from mmstats._results.base import Results
+from mmstats._results.compat.plain import anova_refusal
 from mmstats._results.parts.instruments import RESULT_MAKERS
 from mmstats._results.penalty_path import PenaltyPath
 from mmstats._typing import Array
@@ -268,6 +269,12 @@ class Model:
         return _read_only(dense(X if kept is None or kept.size == X.shape[1] else X[:, kept]))
 
     @property
+    def weights(self) -> Array:
+        """The ``weights`` that the model was given, on the rows used; ones if there were none."""
+        given = self.data.rows.get("weights")
+        return np.ones_like(self.endog, dtype=float) if given is None else _read_only(given[:])
+
+    @property
     def endog_names(self) -> str:
         return self.data.response_name
 
@@ -496,11 +503,11 @@ class Model:
         return replace(record, origin=self._record(fit.origin, errors[1])) if fit.origin else record
 
     def _result(self, record: Record, fit: ModelFit | None) -> Results:
-        model = self
-        if record.term_names != self.exog_names:
-            # statsmodels' tables label params by the ``exog_names`` of the result's model.
+        model, data = self, self.data.as_fitted(record.kept, anova_refusal(record))
+        if record.term_names != self.exog_names or data is not self.data:
+            # statsmodels' helpers take the names and terms of params from the result's model.
             model = copy.copy(self)
-            model._fitted = record.term_names, record.kept
+            model._fitted, model.data = (record.term_names, record.kept), data
         return self._result_type(record)(model, record, fit, self._loss_kind.link)
 
     def _result_type(self, record: Record) -> type[Results]:

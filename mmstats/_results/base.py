@@ -21,8 +21,10 @@ from mmstats._report import Summary, plots
 from mmstats._report.maketables import MakeTablesPlugin
 from mmstats._report.terms import Selectors
 from mmstats._results import lr_tests, wald_tests
+from mmstats._results.compat.common import StatsmodelsMembers
+from mmstats._results.compat.summaries import slimmed
 from mmstats._results.estimates import unless, with_errors
-from mmstats._results.fitted import Fitted, for_shrunk_or_plain
+from mmstats._results.fitted import for_shrunk_or_plain
 from mmstats._results.marginal_effects import MarginalEffects
 from mmstats._results.margins import get_margeff
 from mmstats._results.nlcom import Combinations, nlcom
@@ -41,7 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Results(Fitted, MakeTablesPlugin):
+class Results(StatsmodelsMembers, MakeTablesPlugin):
     """A fitted model. It is read-only, and keeps the data's row labels and column names."""
 
     constraints: pd.DataFrame = attribute(Constrained)
@@ -157,8 +159,8 @@ class Results(Fitted, MakeTablesPlugin):
 
     @with_errors
     @strict_keywords
-    def f_test(self, r_matrix: Any) -> Any:
-        """Test the restrictions together by F.
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
+        """Test the restrictions together by F, under the covariance ``cov_p`` if one is given.
 
         Examples
         --------
@@ -166,7 +168,7 @@ class Results(Fitted, MakeTablesPlugin):
         >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
         >>> res.f_test("education = 1, age = 0")
         """
-        return wald_tests.wald_test(self, r_matrix, True, True)
+        return wald_tests.f_test(self, r_matrix, cov_p)
 
     @with_errors
     @strict_keywords
@@ -469,8 +471,11 @@ class Results(Fitted, MakeTablesPlugin):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        slim: bool = False,
     ) -> Summary:
         """The fit's statistics, certificate, estimates and notes, laid out as in statsmodels.
+
+        ``slim`` keeps only the main statistics.
 
         Examples
         --------
@@ -503,6 +508,8 @@ class Results(Fitted, MakeTablesPlugin):
             ("Iterations", record.iterations),
             ("Optimality", f"{record.optimality:.1e}"),
         ]
+        if slim:
+            left, right = slimmed(left), slimmed(right)
         return Summary(title or self._title, left, right, tables, notes)
 
     @strict_keywords

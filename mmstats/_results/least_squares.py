@@ -14,16 +14,16 @@ from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.wald import wald_statistic
 from mmstats._linalg.rows import Block
 from mmstats._messages import Unavailable, strict_keywords
+from mmstats._results.compat.least_squares import LeastSquaresMembers
 from mmstats._results.fitted import with_prediction_errors
 from mmstats._results.prediction import Prediction
-from mmstats._results.residuals import ResidualResults
 from mmstats._typing import Array
 
 
-class LeastSquaresResults(ResidualResults):
+class LeastSquaresResults(LeastSquaresMembers):
     """A least-squares fit, with statsmodels' measures of fit."""
 
-    _saved = (*ResidualResults._saved, "_sums", "rsquared_within")
+    _saved = (*LeastSquaresMembers._saved, "_sums", "rsquared_within")
 
     @cached_property
     def _sums(self) -> tuple[float, float, float]:

@@ -12,6 +12,7 @@ from mmstats._estimators.likelihood import null_loss
 from mmstats._inference.distributions import chi2_tail
 from mmstats._messages import Unavailable
 from mmstats._results.base import Results
+from mmstats._results.compat.likelihood import LikelihoodMembers
 
 
 def ratios(result: Results, name: str, alpha: float) -> pd.DataFrame:
@@ -25,7 +26,7 @@ def ratios(result: Results, name: str, alpha: float) -> pd.DataFrame:
     )
 
 
-class LikelihoodResults(Results):
+class LikelihoodResults(LikelihoodMembers):
     """A fit by maximum likelihood. With ``weights`` it is a pseudo-likelihood."""
 
     _saved = (*Results._saved, "llnull")

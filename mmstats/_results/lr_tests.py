@@ -109,8 +109,7 @@ def _free_directions(fit: ModelFit) -> Array:
 
 
 def _nested_null(full: Fitted, restricted: Fitted) -> lr.Null | TiedNull:
-    kinds = {type(getattr(result, "model", None)) for result in (full, restricted)}
-    if len(kinds) > 1:
+    if not isinstance(restricted, Fitted) or restricted._record.model != full._record.model:
         raise _refuse("the two fits are of different models.")
     _check_testable(restricted)
     ours, theirs = full._fit.objective, restricted._fit.objective

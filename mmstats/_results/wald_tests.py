@@ -16,6 +16,8 @@ from mmstats._messages import did_you_mean
 from mmstats._results.estimates import Estimates
 from mmstats._typing import Array
 
+_SETTLED = "This test is not defined: the constraints of the fit already settle it."
+
 
 def _equalities(result: Estimates, given: Any) -> Restrictions:
     read = restrictions(given, result._record.names)
@@ -72,12 +74,32 @@ def wald_test(result: Estimates, given: Any, use_f: bool | None, scalar: bool) -
     read = _equalities(result, given)
     chi2, df = joint(result, read.matrix, read.values)
     if not df:
-        raise ValueError("This test is not defined: the constraints of the fit already settle it.")
+        raise ValueError(_SETTLED)
     one = 1.0 if scalar else np.ones((1, 1))
     if result.use_t if use_f is None else use_f:
         statistic, denominator = as_f(result, read.matrix, chi2, df)
         return ContrastResults(F=statistic * one, df_num=df, df_denom=denominator)
     return ContrastResults(statistic=chi2 * one, df_denom=df, distribution="chi2", dist_args=(df,))
+
+
+def f_test(result: Estimates, given: Any, covariance: Any) -> Any:
+    """Under the result's covariance, or another of its params, as ``anova_lm`` gives one."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    if covariance is None or np.array_equal(covariance, result.cov_params(), equal_nan=True):
+        return wald_test(result, given, True, True)
+    read, size = _equalities(result, given), len(result._record.names)
+    if np.shape(covariance) != (size, size):
+        raise ValueError(f"cov_p must be {size} by {size}, a row and a column for each parameter.")
+    matrix, values = read.matrix, read.values
+    if constraints := result._record.constraints:
+        matrix, values = open_to_test(constraints.plane, matrix, values)
+    if not len(matrix):
+        raise ValueError(_SETTLED)
+    tested = matrix @ np.asarray(covariance, float) @ matrix.T
+    effect = matrix @ result._record.estimates - values
+    chi2, df = wald_statistic(effect, tested, independent_rows(matrix))
+    return ContrastResults(F=chi2 / df, df_num=df, df_denom=result._df_denominator)
 
 
 def term_columns(result: Estimates, terms: str | Sequence[str] | None = None) -> dict[str, Array]:

@@ -1,0 +1,1 @@
+"""statsmodels' names on our results, and our results as statsmodels' own."""
