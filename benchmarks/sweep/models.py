@@ -17,6 +17,7 @@ class Model:
     method: str = "fit"
     shape: str | None = None  # wraps the first numeric term
     absorbs: bool = False  # the spare column with the most values that have three rows each
+    instruments: bool = False  # for the last numeric term: the two spare columns most like it
     share: float = 1.0  # of the data sets that it is fitted to; small for a slow fit
     robust: bool = False  # searches from seeded subsets, and has a scale to compare with MM's
     arguments: dict[str, Any] = field(default_factory=dict)  # of the model, not of its fit
@@ -25,6 +26,9 @@ class Model:
         """The problem as this model takes it, if it suits."""
         if problem.kind != self.kind:
             return None
+        if self.instruments:
+            plain = replace(self, instruments=False).adapted(problem)
+            return plain and _with_instruments(plain)
         if self.absorbs:
             return _with_effects(problem)
         if self.shape is None:
@@ -49,6 +53,21 @@ def _with_effects(problem: Problem) -> Problem | None:
         return None
     frame = problem.frame.join(problem.spare[counts.idxmax()])
     return replace(problem, frame=frame, absorbed=str(counts.idxmax()))
+
+
+def _with_instruments(problem: Problem) -> Problem | None:
+    numeric = [term for term in problem.terms if term in problem.sizes and term in problem.frame]
+    spare = problem.spare.select_dtypes("number").dropna(axis=1)
+    spare = spare.loc[:, (spare.nunique() > 1) & (spare.columns != problem.absorbed)]
+    if not numeric or spare.empty:
+        return None
+    chosen = spare.corrwith(problem.frame[numeric[-1]]).abs().nlargest(2).index
+    return replace(
+        problem,
+        terms=tuple(term for term in problem.terms if term != numeric[-1]),
+        frame=problem.frame.join(spare[chosen]),
+        instrumented=f"{numeric[-1]} ~ {' + '.join(chosen)}",
+    )
 
 
 SANDWICH = {"cov_type": "HC1"}
@@ -92,6 +111,10 @@ MODELS = {
     "rlm-absorbed": Model("rlm", "number", absorbs=True, share=0.2),
     "logit-absorbed": Model("logit", "binary", absorbs=True, share=0.3),
     "poisson-absorbed": Model("poisson", "count", absorbs=True, share=0.3),
+    "2sls": Model("ols", "number", SANDWICH, instruments=True),
+    "liml": Model("ols", "number", {"estimator": "liml", **SANDWICH}, instruments=True, share=0.5),
+    "gmm": Model("ols", "number", {"estimator": "gmm"}, instruments=True, share=0.5),
+    "2sls-absorbed": Model("ols", "number", absorbs=True, instruments=True, share=0.5),
     "ols-shape": Model("ols", "number", SANDWICH, shape="convex", share=0.04),
     "l2e-shape": Model("l2e", "number", shape="increasing", share=0.01, robust=True),
     "median-shape": Model("quantreg", "number", shape="increasing", share=0.04),

@@ -27,12 +27,13 @@ class Problem:
     # The columns that the formula does not use, on its rows.
     spare: pd.DataFrame = field(default_factory=pd.DataFrame)
     absorbed: str | None = None
+    # An endogenous term and its instruments, as in "d ~ z1 + z2".
+    instrumented: str | None = None
 
     @property
     def formula(self) -> str:
-        return f"{self.response} ~ {' + '.join(self.terms)}" + f" | {self.absorbed}" * bool(
-            self.absorbed
-        )
+        parts = " + ".join(self.terms) or "1", self.absorbed, self.instrumented
+        return f"{self.response} ~ {' | '.join(filter(None, parts))}"
 
 
 def generator(*keys: object) -> np.random.Generator:

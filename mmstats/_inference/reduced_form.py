@@ -163,3 +163,32 @@ class ReducedForm:
             if self._test(np.array([1.0, -unit * probe])).pvalue > alpha:
                 found.append((found.pop()[0] if found and found[-1][1] == low else low, high))
         return found
+
+    def subset_set(self, alpha: float, which: int) -> Intervals:
+        """The set for one of several regressors, under equal variances.
+
+        A value's statistic is the least over the other coefficients, which each take one degree
+        of freedom (Guggenberger, Kleibergen, Mavroeidis and Chen, 2012).
+        """
+        check_alpha(alpha)
+        (rows, count), variance = self.coefs.shape, self._blocks[:, 0, :, 0]
+        alike = np.kron(variance, np.eye(count))
+        if not np.array_equal(alike, self.covariance) or not self.df:
+            raise Undefined("for one of several regressors it needs classical errors")
+        free = count - (rows - 2)
+        critical = free * special.fdtri(free, self.df, 1 - alpha)
+        # A combination w of the outcomes is accepted where wᵀ form w is negative.
+        size = np.sqrt(np.sum(self.coefs**2, axis=1) + np.diagonal(variance))
+        form = (self.coefs @ self.coefs.T - critical * variance) / np.outer(size, size)
+        own, others = [0, 1 + which], np.delete(np.arange(1, rows), which)
+        inner, mixed = form[np.ix_(others, others)], form[np.ix_(others, own)]
+        if np.linalg.eigvalsh(inner)[0] <= 0:
+            return [(-np.inf, np.inf)]
+        (constant, cross), (_, square) = form[np.ix_(own, own)] - mixed.T @ np.linalg.solve(
+            inner, mixed
+        )
+        if (gap := cross**2 - constant * square) < 0:
+            return [] if square > 0 else [(-np.inf, np.inf)]
+        ends = (cross + np.array([-1, 1]) * np.sqrt(gap)) / square * size[0] / size[1 + which]
+        low, high = np.sort(self.centre[which] + ends).tolist()
+        return [(low, high)] if square > 0 else [(-np.inf, low), (high, np.inf)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import sparse, stats
 
 import mmstats
 from mmstats._inference.bootstrap import Plan, resample
@@ -91,6 +91,25 @@ def test_the_set_is_what_the_test_accepts(kind):
     assert shapes >= {(0, 0), (1, 0), (1, 2), (2, 2)}
 
 
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
+def test_the_set_of_one_of_two_regressors_is_where_liml_fits_the_other():
+    shapes = set()
+    for seed, strength in enumerate([1.0, 0.3, 0.2, 0.2, 0.15, 0.05]):
+        frame = simulated(seed, strength)
+        found = mmstats.ols(TWO, frame).fit().weak_iv_interval(0.1, term="e")
+        ends = np.ravel(found)
+        for value in [*ends[np.isfinite(ends)], -50, -1, 0, 1, 50]:
+            held = frame.assign(y=frame["y"] - value * frame["e"])
+            kappa = mmstats.ols(f"{ONE} + z3", held).fit(estimator="liml").kappa
+            pvalue = stats.f.sf((kappa - 1) * 235 / 2, 2, 235)
+            if value in ends:
+                assert_allclose(pvalue, 0.1)
+            else:
+                assert any(low < value < high for low, high in found) == (pvalue > 0.1)
+        shapes.add((len(found), int(np.isinf(ends).sum())))
+    assert shapes >= {(1, 0), (1, 2)}
+
+
 def test_the_conditional_f_is_sanderson_and_windmeijers():
     inner = mmstats.ols("d ~ x | e ~ z1 + z2 + z3", DF).fit()
     test = mmstats.ols("r ~ x + z1 + z2 + z3", DF.assign(r=inner.resid)).fit().f_test("z1, z2, z3")
@@ -103,6 +122,7 @@ def test_regressors_that_are_strong_only_one_by_one_are_weak():
     with pytest.warns(InferenceWarning, match="conditional F"):
         res = mmstats.ols(TWO, frame).fit()
     assert res.diagnostics.filter(like="first_stage_f", axis=0)["statistic"].min() > 10
+    assert sum("Anderson-Rubin set for" in note for note in res.summary().notes) == 2
 
 
 def test_the_effective_f_has_the_published_critical_value():
@@ -273,6 +293,8 @@ def test_an_instrument_that_explains_nothing():
         (lambda res: res.model.fit_constrained("x = 0"), "do not combine"),
         (lambda res: res.model.fit(estimator="lim"), "Did you mean 'liml'"),
         (lambda res: res.anderson_rubin([1, 2, 3]), "for each of 'd', 'e'"),
+        (lambda res: res.weak_iv_interval(), "term must be one of 'd', 'e'"),
+        (lambda res: res.get_robustcov_results().weak_iv_interval(term="d"), "classical errors"),
         (lambda res: res.anderson_rubin({"d": 1}), "for each of 'd', 'e'"),
         (lambda res: mmstats.ols("y ~ x", DF).fit(estimator="liml"), "needs instruments"),
     ],

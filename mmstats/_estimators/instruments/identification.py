@@ -27,6 +27,10 @@ from mmstats.errors import InferenceWarning
 
 # Staiger and Stock's (1997) rule.
 WEAK_F = 10.0
+_MEANINGS = {
+    "empty": " No value fits all the instruments: one may not be valid.",
+    "(-inf, inf)": " The instruments rule out no value.",
+}
 Tests = dict[str, Callable[[], Test]]
 
 
@@ -76,6 +80,11 @@ class Identification:
 
     def confidence_set(self, alpha: float) -> Intervals:
         return self.reduced_form.confidence_set(alpha)
+
+    def subset_set(self, alpha: float, which: int) -> Intervals:
+        if self.portable is None:
+            raise Undefined("this model has it for one endogenous regressor only")
+        return self.portable.subset_set(alpha, which)
 
     def first_stage(self, position: int) -> tuple[Record, ModelFit]:
         """That of the endogenous column at ``position``."""
@@ -141,22 +150,20 @@ class Identification:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """The weakness and the set, if strength is in doubt; and why some tests are lacking."""
-        tests, lacking = self.tests
+        (tests, lacking), names = self.tests, self.stages.names
         notes, effective = [self.weakness] if self.weakness else [], tests.get("effective_f")
-        if effective and (self.weakness or effective.pvalue > 0.05):
+        in_doubt = self.weakness or (effective and effective.pvalue > 0.05)
+        for which, name in enumerate(names if in_doubt else ()):
             try:
-                found = show_intervals(self.confidence_set(0.05))
+                found = self.subset_set(0.05, which) if names[1:] else self.confidence_set(0.05)
             except Undefined as reason:
                 lacking = lacking | {f"the {self.set_name}": str(reason)}
-            else:
-                meaning = {
-                    "empty": " No value fits all the instruments: one may not be valid.",
-                    "(-inf, inf)": " The instruments rule out no value.",
-                }
-                notes.append(
-                    f"The 95% {self.set_name} for {self.stages.names[0]!r}, which holds however "
-                    f"weak the instruments, is {found}.{meaning.get(found, '')}"
-                )
+                break
+            text = show_intervals(found)
+            notes.append(
+                f"The 95% {self.set_name} for {name!r}, which holds however weak the "
+                f"instruments, is {text}.{_MEANINGS.get(text, '')}"
+            )
         for reason in dict.fromkeys(lacking.values()):
             names = ", ".join(name for name, own in lacking.items() if own == reason)
             notes.append(f"Not defined, since {reason}: {names}.")

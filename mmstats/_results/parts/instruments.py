@@ -12,7 +12,7 @@ from mmstats._estimators.base import ModelFit
 from mmstats._estimators.instruments.identification import Identification, identification_of
 from mmstats._inference.reduced_form import Intervals, ReducedForm, Undefined
 from mmstats._inference.wald import HypothesisTest
-from mmstats._messages import Unavailable, listed, quietly, strict_keywords
+from mmstats._messages import Unavailable, choose, listed, quietly, strict_keywords
 from mmstats._record.data import NEEDS_ROWS
 from mmstats._record.schema import Identified, Record
 from mmstats._results.parts.base import Part, Tables
@@ -25,7 +25,7 @@ _LABELS = {
     "effective_f": "Effective F",
     "conditional_f": "Conditional F",
     "wu_hausman": "Wu-Hausman F (endogeneity)",
-    "sargan": "Sargan (over-identification)",
+    "sargan": "Sargan (over-identification, iid)",
     "hansen_j": "Hansen J (over-identification)",
 }
 
@@ -129,11 +129,12 @@ class Instrumented(Part):
             raise ValueError(f"The Anderson-Rubin test is not defined, since {reason}.") from None
 
     @strict_keywords
-    def weak_iv_interval(self, alpha: float = 0.05) -> Intervals:
+    def weak_iv_interval(self, alpha: float = 0.05, *, term: str | None = None) -> Intervals:
         """The values that `anderson_rubin` does not reject, as a list of ``(low, high)`` pairs.
 
         The set reaches infinity if the instruments may be irrelevant, and is empty if they
-        contradict each other.
+        contradict each other. With several endogenous regressors, ``term`` names one; that set
+        needs classical errors, and errs on the wide side if the others are weakly instrumented.
 
         Examples
         --------
@@ -141,18 +142,23 @@ class Instrumented(Part):
         >>> res = mmstats.ols("lwage ~ exper | educ ~ motheduc + fatheduc", mroz).fit()
         >>> res.weak_iv_interval()
         """
-        if len(self._positions) > 1:
-            raise ValueError(
-                f"The set is for one endogenous regressor, and this fit has "
-                f"{listed(self._positions)}. anderson_rubin() tests values of all together."
-            )
+        names = list(self._positions)
+        which = 0
+        if term is not None or len(names) > 1:
+            which = names.index(term if term in names else choose("term", term, names))
         try:
-            return self._inverted.confidence_set(alpha)
+            source = self._inverted
+            return source.subset_set(alpha, which) if names[1:] else source.confidence_set(alpha)
         except Undefined as reason:
-            raise ValueError(f"The Anderson-Rubin set is not defined, since {reason}.") from None
+            joint = " anderson_rubin() tests values of all together." * (len(names) > 1)
+            raise ValueError(
+                f"The Anderson-Rubin set is not defined, since {reason}.{joint}"
+            ) from None
 
     def _appendix(self) -> Tables:
         frame = self.diagnostics.set_axis(["statistic", "df", "P>stat"], axis=1)
+        if "hansen_j" in frame.index:  # The errors say that Sargan's assumption may not hold.
+            frame = frame.drop(index="sargan", errors="ignore")
         kinds = (name.partition("[") for name in frame.index)
         frame.index = [
             _LABELS.get(kind, kind) + f" {sign}{rest}".rstrip() for kind, sign, rest in kinds
