@@ -20,6 +20,7 @@ from mmstats.errors import (
 if TYPE_CHECKING:
     from mmstats import datasets, penalties
     from mmstats._models.aft import AFT, aft
+    from mmstats._models.comparisons import QTE, Decomposition, decompose, qte
     from mmstats._models.composite import CompositeQuantReg, composite_quantreg
     from mmstats._models.cox import Cox, phreg
     from mmstats._models.glm import GLM, glm
@@ -45,6 +46,7 @@ __version__ = "0.1.0"
 _SUBMODULES = ("datasets", "penalties", "sklearn")
 _EXPORTS = {
     "_models.aft": ("AFT", "aft"),
+    "_models.comparisons": ("QTE", "Decomposition", "decompose", "qte"),
     "_models.composite": ("CompositeQuantReg", "composite_quantreg"),
     "_models.cox": ("Cox", "phreg"),
     "_models.glm": ("GLM", "glm"),
@@ -70,6 +72,7 @@ __all__ = [
     "GLM",
     "L2E",
     "OLS",
+    "QTE",
     "RLM",
     "WLS",
     "CollinearityWarning",
@@ -78,6 +81,7 @@ __all__ = [
     "Cox",
     "DataError",
     "DataWarning",
+    "Decomposition",
     "DegenerateFitWarning",
     "FormulaError",
     "InferenceWarning",
@@ -98,6 +102,7 @@ __all__ = [
     "aft",
     "composite_quantreg",
     "datasets",
+    "decompose",
     "glm",
     "l2e",
     "load",
@@ -111,6 +116,7 @@ __all__ = [
     "phreg",
     "poisson",
     "probit",
+    "qte",
     "quantreg",
     "rifreg",
     "rlm",

@@ -47,7 +47,12 @@ DATA = _data()
 FEW = [120, 3, 77]
 # Models that minimize no loss have no penalties, constraints or solvers, and so own routes.
 WITHOUT_LOSS = {"mmqreg": Spec("mmqreg", own={"q": 0.37})}
-WITHOUT_LOSS |= {"rifreg": Spec("rifreg")}
+# These compare two groups, and so predict nothing.
+COMPARISONS = {
+    "qte": Spec("qte", arguments={"treatment": "event"}),
+    "decompose": Spec("decompose", arguments={"by": "event"}),
+}
+WITHOUT_LOSS |= {"rifreg": Spec("rifreg"), **COMPARISONS}
 # These covariances are the same code for every model, so each is tried on a few that stand for all.
 PLACES = {"lat": "site", "lon": "fold", "cutoff": 250, "kernel": "bartlett"}
 DEPENDENT = {
@@ -197,6 +202,12 @@ def _routes():
         "mmqreg-clusters_multiplier": Route("mmqreg", bootstrap=drawn),
         "mmqreg-absorbed-several": Route("mmqreg", options=several, absorbed="firm + site"),
         "mmqreg-absorbed-clusters_multiplier": Route("mmqreg", bootstrap=drawn, absorbed="firm"),
+        "qte-several": Route("qte", options=several),
+        "qte-treated-cluster": Route("qte", options={"target": "treated", "cluster": "firm"}),
+        "qte-clusters_multiplier": Route("qte", options={"q": 0.37}, bootstrap=drawn),
+        "decompose-mean": Route("decompose", arguments={"reference": "pooled"}),
+        "decompose-several-cluster": Route("decompose", options=several | {"cluster": "firm"}),
+        "decompose-clusters_multiplier": Route("decompose", options={"q": 0.37}, bootstrap=drawn),
         "rifreg-several": Route("rifreg", options=several),
         "rifreg-clusters_multiplier": Route("rifreg", bootstrap=drawn),
         "rifreg-absorbed": Route("rifreg", options={"q": 0.37}, absorbed="firm + site"),
@@ -255,6 +266,9 @@ def figures(problem):
 
 def _tables(route, data):
     result = route.fit(data)
+    if route.model in COMPARISONS:
+        yield from {"estimates": result.params, "errors": result.bse}.items()
+        return
     predicted = result.predict(exog=data[~data.index.duplicated()].loc[FEW])
     # Without a level, only differences count.
     has_level = "Intercept" in result.params.index[0] or route.absorbed
@@ -470,7 +484,7 @@ def test_the_solver_does_not_matter(name):
     assert not any(found.values()), str(found)
 
 
-@pytest.mark.parametrize("name", SOLVED)
+@pytest.mark.parametrize("name", [n for n in SOLVED if ALL_ROUTES[n].model not in COMPARISONS])
 @pytest.mark.filterwarnings("ignore::mmstats.MMStatsWarning")
 def test_predictions_on_fitted_rows_are_the_fitted_values(name):
     route = ALL_ROUTES[name]

@@ -21,6 +21,7 @@ class Model:
     share: float = 1.0  # of the data sets that it is fitted to; small for a slow fit
     robust: bool = False  # searches from seeded subsets, and has a scale to compare with MM's
     arguments: dict[str, Any] = field(default_factory=dict)  # of the model, not of its fit
+    splits: str | None = None  # the argument that takes two groups, made from a spare column
 
     def adapted(self, problem: Problem) -> Problem | None:
         """The problem as this model takes it, if it suits."""
@@ -31,6 +32,8 @@ class Model:
             return plain and _with_instruments(plain)
         if self.absorbs:
             return _with_effects(problem)
+        if self.splits:
+            return _with_groups(problem)
         if self.shape is None:
             return problem
         numeric = [term for term in problem.terms if term in problem.sizes]
@@ -40,10 +43,20 @@ class Model:
         return replace(problem, terms=tuple(terms))
 
     def fit(self, problem: Problem, **options: Any) -> Any:
-        model = getattr(mmstats, self.function)(problem.formula, problem.frame, **self.arguments)
+        arguments = self.arguments | ({self.splits: "_group"} if self.splits else {})
+        model = getattr(mmstats, self.function)(problem.formula, problem.frame, **arguments)
         if self.absorbs:  # Its bootstrap resamples the levels, so its own errors do too.
             options["cluster"] = problem.absorbed
         return getattr(model, self.method)(**self.options, **options)
+
+
+def _with_groups(problem: Problem) -> Problem | None:
+    """The lower and the upper values of the complete spare column that has the fewest."""
+    counts = problem.spare.dropna(axis=1).nunique()
+    if (counts := counts[counts > 1]).empty:
+        return None
+    codes = problem.spare[counts.idxmin()].astype("category").cat.codes
+    return replace(problem, frame=problem.frame.assign(_group=codes >= counts.min() / 2))
 
 
 def _with_effects(problem: Problem) -> Problem | None:
@@ -83,6 +96,9 @@ MODELS = {
     "moments": Model("mmqreg", "number", {"q": 0.25}),
     "rif": Model("rifreg", "number", {"q": 0.25}),
     "gini": Model("rifreg", "number", {"statistic": "gini"}, share=0.3),
+    "qte": Model("qte", "number", splits="treatment"),
+    "gap": Model("decompose", "number", {"detail": True}, splits="by"),
+    "median-gap": Model("decompose", "number", {"q": 0.5, "detail": True}, splits="by"),
     "logit": Model("logit", "binary", SANDWICH),
     "poisson": Model("poisson", "count", SANDWICH),
     "probit": Model("probit", "binary", SANDWICH),

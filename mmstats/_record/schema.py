@@ -232,4 +232,6 @@ class Record:
     @property
     def term_names(self) -> list[str]:
         """The labels of the rows of ``params``."""
+        if self.levels:
+            return self.levels[0].term_names
         return self.kept_columns if self.equations else list(self.names)

@@ -47,13 +47,18 @@ def test_a_new_process_gives_equal_summaries_and_predictions(tmp_path):
     assert json.loads(done.stdout) == {kind: saved.outputs(fitted(kind)) for kind in saved.KINDS}
 
 
+def by_row(result):
+    """The attribute that has a value for each row."""
+    return "fittedvalues" if hasattr(result, "fittedvalues") else "propensity"
+
+
 @pytest.mark.parametrize("kind", saved.KINDS)
 def test_copies(kind):
     result = fitted(kind)
     expected = saved.outputs(result)
     for clone in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result), copy.copy(result)):
         assert saved.outputs(clone) == expected
-        assert_array_equal(clone.fittedvalues, result.fittedvalues)
+        assert_array_equal(*(getattr(each, by_row(result)) for each in (clone, result)))
     again = reloaded(pickle.loads(pickle.dumps(reloaded(result))))
     assert saved.outputs(again) == expected
 
@@ -88,7 +93,8 @@ def test_what_needs_the_rows_names_keep_data(kind):
         else:
             if isinstance(value, pd.Series | pd.DataFrame | float | int | str | list | tuple):
                 assert repr(value) == repr(use(result)), name
-    assert {"fittedvalues", "predict", "exog", "save"} <= refused
+    assert {by_row(result), "exog", "save"} <= refused
+    assert "predict" in refused or not hasattr(result, "predict")
 
 
 @pytest.mark.parametrize("kind", saved.KINDS)
@@ -99,7 +105,7 @@ def test_with_its_rows_a_result_does_everything(kind):
     if hasattr(result, "effects"):  # They are summed again from their tables.
         assert_allclose(loaded.fittedvalues, result.fittedvalues, rtol=0, atol=1e-12)
     else:
-        assert loaded.fittedvalues.equals(result.fittedvalues)
+        assert getattr(loaded, by_row(result)).equals(getattr(result, by_row(result)))
     if kind != "debiased":
         draws = [
             r.bootstrap(3, "pairs", seed=1, groups=sample()["firm"]).draws for r in (loaded, result)

@@ -57,6 +57,8 @@ def _kinds():
         "moments": lambda df: mmstats.mmqreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
         "rif": lambda df: mmstats.rifreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
         "instrumented": lambda df: mmstats.ols("y ~ z | g | x ~ w + dose", df).fit(estimator="gmm"),
+        "qte": lambda df: mmstats.qte("y ~ x + z", df, treatment="event").fit(q=[0.3, 0.7]),
+        "decomposition": lambda df: mmstats.decompose("y ~ x + g", df, by="event").fit(q=0.4),
         "bootstrap": drawn("cluster"),
         "quantiles-bootstrap": drawn("quantiles", method="multiplier"),
         "regularized-bootstrap": drawn("ols-regularized"),
@@ -86,7 +88,7 @@ def figures(result):
     """The numbers that a result must give without its rows, as lists."""
     numbers = {
         "tidy": result.tidy().select_dtypes("number"),
-        "predict": result.predict(new_rows()),
+        "predict": result.predict(new_rows()) if hasattr(result, "predict") else [],
         "objective": result.objective,
     }
     return {name: np.asarray(values, float).ravel().tolist() for name, values in numbers.items()}

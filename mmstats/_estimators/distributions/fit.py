@@ -52,6 +52,14 @@ class Steps(ABC):
     def influence(self, at: int, rows: slice) -> Array:
         """(n, k): the derivative of one theta in each row's share of the weight."""
 
+    def graininess(self, at: int) -> Array:
+        """Variance that comes of a sample quantile's moving in steps, which no influence shows."""
+        return np.zeros(self.thetas.shape[1])
+
+    def error_notes(self, options: CovarianceOptions) -> tuple[str, ...]:
+        """Warn of what these rows lack for such errors."""
+        return ()
+
     def lost(self, to_params: Array) -> Array:
         """Which params these weights do not identify."""
         return np.zeros((len(self.thetas), len(to_params)), dtype=bool)
@@ -91,9 +99,6 @@ class Recipe(Estimator):
 
     def cautions(self, fits: Sequence[RecipeFit]) -> tuple[str, ...]:
         """Warn of what is wrong at every level alike."""
-        return ()
-
-    def error_cautions(self, sample: Sample, options: CovarianceOptions) -> tuple[str, ...]:
         return ()
 
     def fits(self, sample: Sample) -> list[RecipeFit]:
@@ -196,8 +201,9 @@ class RecipeFit(ModelFit):
             scores=partial(_scores, self.steps, [fit.position for fit in levels]),
             n_params=self.kept.size + self.n_effects(() if options.places else options.groups),
         )
-        notes = self.estimator.error_cautions(self.sample, options)
-        found = Covariance(influence.meat(options) / self.nobs**2, np.eye(size), notes)
+        notes = self.steps.error_notes(options)
+        grain = np.diag(np.concatenate([self.steps.graininess(fit.position) for fit in levels]))
+        found = Covariance(influence.meat(options) / self.nobs**2 + grain, np.eye(size), notes)
         to_params = dense(block_diagonal([self.coordinates.matrix] * len(levels)))
         return repaired(found, to_params, options.kind).masked(self.joint_mask(levels))
 

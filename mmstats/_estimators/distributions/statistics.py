@@ -139,9 +139,9 @@ class Quantile(Statistic):
 
     @property
     def mass_point(self) -> float | None:
-        """The value of one that lies within a standard error of the quantile's rank."""
+        """The value of one that lies within two standard errors of the quantile's rank."""
         gap, value = self._nearest_mass
-        return value if gap < math.sqrt(self.level * (1 - self.level) / self.law.size) else None
+        return value if gap < 2 * math.sqrt(self.level * (1 - self.level) / self.law.size) else None
 
     @property
     def beyond(self) -> float | None:
