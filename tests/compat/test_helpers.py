@@ -12,6 +12,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.sandbox.regression.gmm import IV2SLS
 from statsmodels.stats import diagnostic
 
 import mmstats
@@ -48,6 +49,7 @@ def unlike_statsmodels():
         "penalized": model.fit_regularized(alpha=0.01),
         "constrained": model.fit_constrained("x >= 1"),
         "absorbs effects": mmstats.ols("y ~ x + z | unit", DATA).fit(),
+        "instruments": mmstats.ols("y ~ z | x ~ time + count", DATA).fit(estimator="liml"),
         "shape terms": mmstats.ols("y ~ x + increasing(dose)", DATA).fit(),
     }
 
@@ -77,6 +79,7 @@ def test_a_weighted_anova_has_weighted_sums_of_squares():
     assert_allclose(table["sum_sq"], -np.diff([fit(r).ssr for r in ("1", "x", "x + z")] + [0]))
 
 
+@pytest.mark.filterwarnings("ignore::mmstats.InferenceWarning")
 def test_helpers_refuse_fits_that_they_would_misread():
     helpers = [sm.stats.anova_lm, diagnostic.acorr_breusch_godfrey, lambda r: r.to_statsmodels()]
     for reason, result in unlike_statsmodels().items():
@@ -110,6 +113,12 @@ def test_plots_draw_what_they_do_for_statsmodels(name):
     ours, theirs = (drawn(plot(m.ols(FORMULA, DATA).fit(), *column)) for m in (mmstats, smf))
     assert_allclose(ours[0], theirs[0], atol=1e-8)
     assert ours[1] == theirs[1]
+
+
+def test_partial_residuals_are_drawn_for_any_linear_fit():
+    result = mmstats.rlm("y ~ x + z | unit", DATA).fit()
+    points = drawn(sm.graphics.plot_ccpr(result, "z"))[0][: len(DATA)]
+    assert_allclose(points[:, 1], result.resid + result.params["z"] * DATA["z"])
 
 
 @pytest.mark.parametrize("name", CONVERTED)
@@ -181,6 +190,31 @@ def test_a_converted_result_predicts_by_our_formula():
     assert_allclose(converted.predict(new), ours.predict(new))
     design = pickle.loads(pickle.dumps(converted.model.data.design_info))
     assert_allclose(design(new)[1] @ ours.params, ours.predict(new))
+
+
+@pytest.mark.filterwarnings("ignore::mmstats.InferenceWarning")
+def test_two_stage_least_squares_converts():
+    ours = mmstats.ols("y ~ g | x ~ time + count", DATA).fit()
+    Z = smf.ols("x ~ g + time + count", DATA).exog
+    converted, theirs = ours.to_statsmodels(), IV2SLS(DATA["y"], ours.model.exog, Z).fit()
+    assert type(converted._results) is type(theirs._results)
+    for name in ("params", "bse", "pvalues", "resid", "rsquared", "fvalue"):
+        assert_allclose(getattr(converted, name), getattr(theirs, name), 1e-7, err_msg=name)
+    assert_allclose(converted.spec_hausman(1), theirs.spec_hausman(1), 1e-6)
+    assert_allclose(converted.predict(DATA[["g", "x"]]), ours.predict())
+    assert converted.model.formula == "y ~ 1 + g + x"
+    assert sm.stats.anova_lm(converted)["F"].isna().all()
+    scores = theirs.exog_hat * theirs.resid.to_numpy()[:, None] @ theirs.normalized_cov_params
+    assert_allclose([ours.HC0_se, converted.HC0_se], [np.linalg.norm(scores, axis=0)] * 2)
+    for refused in (ours.get_influence, lambda: sm.graphics.plot_fit(ours, "x")):
+        with pytest.raises(ValueError, match="instruments"):
+            refused()
+    plt.close("all")
+    short = mmstats.ols("y ~ 1 | x ~ time + count", DATA).fit()
+    for full in (ours, mmstats.ols("y ~ g + x", DATA).fit()):
+        for test in (full.compare_f_test, full.compare_lm_test):
+            with pytest.raises(ValueError, match="not valid"):
+                test(short)
 
 
 def test_conversion_refuses_what_statsmodels_would_get_wrong():

@@ -231,6 +231,13 @@ def test_every_model_has_the_other_summaries(name):
     assert slim.tables[1].data == whole.tables[1].data
 
 
+@pytest.mark.parametrize("entry", ["regularized", "constrained", "shape"])
+def test_summary2_shows_the_parts_of_a_fit(entry):
+    result = MODELS["ols"].fit("x + z", DATA, entry)
+    assert len(result.summary2().tables) == len(result.summary().tables)
+    assert f"{result.params['x']:.4f}" in result.summary2().as_text()
+
+
 def test_the_top_level_names():
     X = mmstats.add_constant(DATA[["x", "z"]])
     ours, theirs = (each.WLS(DATA["y"], X, DATA["w"]).fit() for each in (mmstats, sm))

@@ -33,6 +33,21 @@ def information_criterion(result: Any, name: str, more: float) -> float:
     return deviance + 2 * count * (math.log(math.log(result.nobs)) if name == "hqic" else 1.0)
 
 
+class _PartialResiduals:
+    """What ``plot_ccpr`` needs, which is right for any fit. Other helpers get the refusal."""
+
+    def __init__(self, result: Fitted, refusal: str) -> None:
+        self._result, self._refusal = result, refusal
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in ("model", "params", "resid"):
+            raise ValueError(self._refusal)  # They would take an AttributeError as leave to go on.
+        value = getattr(self._result, name)
+        return value if name == "model" else value.to_numpy()
+
+
 class StatsmodelsMembers(Fitted):
     def __init__(self, model: Any, record: Record, fit: ModelFit | None, link: Link) -> None:
         super().__init__(model, record, fit, link)
@@ -75,7 +90,8 @@ class StatsmodelsMembers(Fitted):
         """statsmodels' own result, with these estimates and this covariance. Nothing is refitted.
 
         It serves the helpers and packages that accept only statsmodels' classes. A fit that
-        statsmodels could not have made, such as a penalized or absorbed one, is refused.
+        statsmodels could not have made, such as a penalized or absorbed one, is refused. Of the
+        instrumented fits it has unweighted two-stage least squares.
 
         Examples
         --------
@@ -94,9 +110,9 @@ class StatsmodelsMembers(Fitted):
         from mmstats._results.compat.convert import to_statsmodels
 
         try:
-            wrapped = to_statsmodels(self, with_formula=False)
-        except Unavailable as error:  # They would take an AttributeError as leave to go on.
-            raise ValueError(str(error)) from None
+            wrapped = to_statsmodels(self, for_plots=True)
+        except (ValueError, NotImplementedError) as error:
+            return _PartialResiduals(self, str(error))
         return getattr(wrapped, "_results", wrapped)
 
     @with_errors

@@ -84,7 +84,34 @@ class _Source:
         return frame
 
 
+def _two_stage(source: _Source) -> Any:
+    from statsmodels.sandbox.regression.gmm import IV2SLS, IVRegressionResults
+
+    given, X = source.data.instruments, source.exog.to_numpy()
+    controls = X[:, ~np.isin(source.record.kept, given.endogenous)]
+    Z = np.column_stack([controls, dense(given.Z)[source.positions]])
+    model, units = IV2SLS(source.endog, source.exog, Z), np.linalg.norm(Z, axis=0).clip(1e-300)
+    model.xhatparams = np.linalg.lstsq(Z / units, X, rcond=None)[0] / units[:, None]
+    fitted = Z @ model.xhatparams
+    model.xhatprod, model.normalized_cov_params = fitted.T @ fitted, source.normalized
+    found = IVRegressionResults(model, source.params, model.normalized_cov_params)
+    found.exog_hat, found.exog_hat_params = fitted, model.xhatparams
+    # Else anova_lm would decompose the least-squares fit.
+    found.effects = np.full(source.params.size, np.nan)
+    for kind in ("HC0", "HC1", "HC2", "HC3"):  # Theirs need a pseudo-inverse that IV2SLS lacks.
+        found._cache[f"cov_{kind}"] = getattr(source.result, f"cov_{kind}")
+    return _with_overall_test(found, source)
+
+
+def _with_overall_test(found: Any, source: _Source) -> Any:
+    with contextlib.suppress(ValueError), quietly():
+        found._cache.update(fvalue=source.result.fvalue, f_pvalue=source.result.f_pvalue)
+    return linear.RegressionResultsWrapper(found)
+
+
 def _least_squares(source: _Source) -> Any:
+    if source.data.instruments:
+        return _two_stage(source)
     if (weights := source.row("weights")) is None:
         model, kind = linear.OLS(source.endog, source.exog), linear.OLSResults
     else:
@@ -97,9 +124,7 @@ def _least_squares(source: _Source) -> Any:
     model.df_model, model.df_resid = source.result.df_model, source.result.df_resid
     found = kind(model, source.params, model.normalized_cov_params)
     found.effects = q.T @ model.wendog  # anova_lm's sums of squares, here with the weights.
-    with contextlib.suppress(ValueError), quietly():
-        found._cache.update(fvalue=source.result.fvalue, f_pvalue=source.result.f_pvalue)
-    return linear.RegressionResultsWrapper(found)
+    return _with_overall_test(found, source)
 
 
 def _quantile(source: _Source) -> Any:
@@ -206,7 +231,7 @@ _BUILDERS: dict[str, Callable[[_Source], Any]] = {
 }
 
 
-def _check(result: Any) -> None:
+def _check(result: Any, plain: bool) -> None:
     record = result._record
     if record.model not in _BUILDERS:
         raise ValueError(
@@ -215,7 +240,8 @@ def _check(result: Any) -> None:
         )
     if record.levels:
         raise ValueError("A statsmodels result has one quantile. Take one, as in res[0.5].")
-    if reason := departure(record):
+    two_stage = record.settings.get("estimator") == "2sls" and not (plain or record.data.weighted)
+    if reason := departure(record, allowed=["instruments"] * two_stage):
         raise ValueError(f"statsmodels has no such result: {reason}")
     if record.data.weighted and record.model != "OLS" and not record.arguments.get("precisions"):
         raise ValueError(f"statsmodels' {record.model} has no weights of this kind.")
@@ -250,15 +276,21 @@ def _give_formula(model: Any, source: _Source) -> None:
     with contextlib.suppress(Unavailable):  # Without it, predict() takes the design's columns.
         design = PatsyDesign(spec, source.record.kept_columns)
         model.data.model_spec = model.data.design_info = model.model_spec = design
-        model.formula = model.data.formula = source.data.formula
+        text = source.data.formula
+        if spec.formula.has_dot or source.data.instruments:  # Patsy knows neither.
+            terms = [name for name in design.term_names if name != "Intercept"]
+            right = " + ".join([str(int(spec.formula.intercept)), *terms])
+            text = f"{source.data.response_name} ~ {right}"
+        model.formula = model.data.formula = text
         model.data.frame = source.frame()
 
 
-def to_statsmodels(result: Any, with_formula: bool = True) -> Any:
-    _check(result)
+def to_statsmodels(result: Any, for_plots: bool = False) -> Any:
+    """Their plots need no formula, and regress the columns on each other by least squares."""
+    _check(result, plain=for_plots)
     source = _Source(result)
     wrapped = _BUILDERS[source.record.model](source)
     _give_errors(getattr(wrapped, "_results", wrapped), source)
-    if with_formula:
+    if not for_plots:
         _give_formula(wrapped.model, source)
     return wrapped

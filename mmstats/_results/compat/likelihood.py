@@ -14,7 +14,7 @@ from mmstats._results.estimates import unless
 from mmstats._results.fitted import linear_predictor
 from mmstats._typing import Array
 
-_ONE_MEAN = ("Logit", "Probit", "Poisson", "NegativeBinomial")
+_ONE_MEAN = ("Logit", "Probit", "Poisson")
 
 
 def _unless_among(models: tuple[str, ...], result: Results) -> str | None:
@@ -53,7 +53,7 @@ class LikelihoodMembers(Results):
         """
         return information_criterion(self, crit, dk_params)
 
-    @unless(partial(_unless_among, _ONE_MEAN))
+    @unless(partial(_unless_among, (*_ONE_MEAN, "NegativeBinomial")))
     @property
     def resid_generalized(self) -> Any:
         """The slope of each row's log-likelihood in its linear predictor."""
@@ -69,6 +69,8 @@ class LikelihoodMembers(Results):
         >>> mroz = mmstats.datasets.load("mroz")
         >>> mmstats.logit("inlf ~ educ + age", mroz).fit().get_influence().summary_frame()
         """
+        if not self.converged:
+            raise ValueError("The fit did not reach a finite optimum, so rows have no influence.")
         if "freq_weights" in self._record.data.rows:
             raise ValueError(
                 "With freq_weights a row stands for several. For the influence of each of them, "

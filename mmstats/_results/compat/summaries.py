@@ -35,7 +35,11 @@ class FrameSummary(Printable):
         named = [(corner, frame.rename(columns=_HEADERS)) for corner, frame in estimates]
         self.title, self.notes = summary.title, summary.notes
         self.tables = [pd.DataFrame(summary.tables[0].data), *(frame for _, frame in named)]
-        shown = [(corner, frame.map(lambda value: float_format % value)) for corner, frame in named]
+
+        def text(value: object) -> object:
+            return float_format % value if isinstance(value, float) and value == value else value
+
+        shown = [(corner, frame.map(text)) for corner, frame in named]
         self._blocks = [summary.tables[0], *Summary("", tables=shown).tables]
         if diagnostics:
             rows, half = list(diagnostics.items()), len(diagnostics) // 2
