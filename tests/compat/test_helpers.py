@@ -116,7 +116,7 @@ def test_plots_draw_what_they_do_for_statsmodels(name):
 
 
 def test_partial_residuals_are_drawn_for_any_linear_fit():
-    result = mmstats.rlm("y ~ x + z | unit", DATA).fit()
+    result = mmstats.rlm("y ~ x + z | firm", DATA).fit()
     points = drawn(sm.graphics.plot_ccpr(result, "z"))[0][: len(DATA)]
     assert_allclose(points[:, 1], result.resid + result.params["z"] * DATA["z"])
 
