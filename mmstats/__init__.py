@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from mmstats._models.statsmodels_names import WLS, MNLogit, PHReg, add_constant
     from mmstats._models.tobit import Tobit, tobit
     from mmstats._report import table
+    from mmstats._report import Markup, coefplot, table
 
 __version__ = "0.1.0"
 
@@ -65,6 +66,7 @@ _EXPORTS = {
     "_models.tobit": ("Tobit", "tobit"),
     "_models.statsmodels_names": ("WLS", "MNLogit", "PHReg", "add_constant"),
     "_report": ("table",),
+    "_report": ("Markup", "coefplot", "table"),
 }
 
 __all__ = [
@@ -89,6 +91,7 @@ __all__ = [
     "MMQuantReg",
     "MMStatsWarning",
     "MNLogit",
+    "Markup",
     "Multinomial",
     "NegativeBinomial",
     "PHReg",
@@ -100,6 +103,7 @@ __all__ = [
     "Tobit",
     "add_constant",
     "aft",
+    "coefplot",
     "composite_quantreg",
     "datasets",
     "decompose",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from html import escape
 
 import numpy as np
 
@@ -46,6 +47,18 @@ class HypothesisTest:
             f"{self.name}\nH0: {self.null}\n"
             f"statistic = {self.statistic:.4f}, df = {self.df}, p-value = {self.pvalue:.4g} "
             f"({self.distribution})"
+        )
+
+    def _repr_html_(self) -> str:
+        notes = repr(self).splitlines()[3:]  # what a subclass adds
+        names = "statistic", "df", "p-value", "distribution"
+        values = f"{self.statistic:.4f}", str(self.df), f"{self.pvalue:.4g}", self.distribution
+        return (
+            '<div class="mmstats tex2jax_ignore mathjax_ignore">'
+            f"<b>{escape(self.name)}</b><br>H<sub>0</sub>: {escape(self.null)}<table>"
+            f"<thead><tr>{''.join(f'<th>{name}</th>' for name in names)}</tr></thead>"
+            f"<tr>{''.join(f'<td>{escape(value)}</td>' for value in values)}</tr>"
+            f"</table>{'<br>'.join(map(escape, notes))}</div>"
         )
 
 

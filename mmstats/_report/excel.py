@@ -92,7 +92,9 @@ def _fill_table(sheet: Any, page: Page) -> None:
         target.alignment = Alignment("center" if at == 1 else "left", "top", wrap_text=True)
         _merge(sheet, at, 0, count)
         # A merged row does not grow with its text.
-        sheet.row_dimensions[at].height = _LINE_HEIGHT * max(math.ceil(len(text) / sum(widths)), 1)
+        sheet.row_dimensions[at].height = _LINE_HEIGHT * max(
+            math.ceil(0.85 * len(text) / sum(widths)), 1
+        )
     sheet.sheet_view.showGridLines = False
     sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
 

@@ -274,11 +274,15 @@ def table(
     grid = Grid(header(columns, headers, naming), [body, footer], "l" + "c" * len(flat))
 
     lines: list[str] = []
-    errors, bases = table_notes.errors(columns, naming), table_notes.bases(columns, naming)
+    bases = table_notes.bases(columns, naming)
+    errors = table_notes.kinds_of_errors(columns, naming)
     if auto_notes is not False:
-        if any(column.estimates["p_value"].notna().any() for column in flat):
+        tested = any(column.estimates["p_value"].notna().any() for column in flat)
+        if tested and journal:
+            errors = ([], False) if statistics.ERRORS in wanted else errors
+            lines += table_notes.journal_legend(below, alpha, levels, *errors)
+        elif tested:
             lines += table_notes.legend(below, alpha, levels)
-            lines += errors if journal and statistics.ERRORS not in wanted else []
         lines += table_notes.ratios(columns, exponentiated, below)
         lines += bases if auto_notes or typeset or any(exponentiated) else []
         lines += table_notes.cautions(columns) if auto_notes or typeset else []

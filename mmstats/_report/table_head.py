@@ -56,9 +56,10 @@ def header(columns: Columns, headers: Any, labels: Labels) -> list[Row]:
     flat, sizes = columns.flat, columns.sizes
     responses = groupby(column.response for column in flat)
     names = list(map(text_cell, columns.names, sizes))
+    outcomes = [text_cell(labels.variable(name), len(list(run))) for name, run in responses]
+    own = [_spanning(each, columns) for each in _header_rows(headers)]
     rows = [
-        *(_spanning(each, columns) for each in _header_rows(headers)),
-        [text_cell(labels.variable(name), len(list(run))) for name, run in responses],
+        *([outcomes, *own] if len(outcomes) == 1 else [*own, outcomes]),
         names if columns.named or not columns.numbered else [],
         [text_cell(labels.name(column.label)) for column in flat],
         list(map(text_cell, columns.numbers)) if columns.numbered else [],

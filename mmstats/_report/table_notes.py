@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
+import numpy as np
+
 from mmstats._report import statistics
-from mmstats._report.markup import joined
+from mmstats._report.markup import Markup, joined
 from mmstats._report.table_head import Columns
 from mmstats._report.table_rows import clustering
 from mmstats._report.terms import Labels
@@ -67,8 +69,30 @@ def _sentences(parts: Iterable[str]) -> list[str]:
     return [joined(sentences, " ")] if sentences else []
 
 
-def errors(columns: Columns, labels: Labels) -> list[str]:
-    """Which covariance each column has, for a table without that row."""
+def journal_legend(
+    below: str | None, alpha: float, levels: list[float], errors: list[str], shared: bool
+) -> list[str]:
+    """`legend` with the kinds of ``errors``, and with its stars as superscripts."""
+    lines, listing = legend(below, alpha, []), joined(errors, "; ")
+    if below == "se" and shared:
+        lines = [joined(["Standard errors, ", errors[0], f", {IN_PARENTHESES}"])]
+    elif below == "se" and errors:
+        lines = [joined([f"Standard errors are {IN_PARENTHESES} They are ", listing, "."])]
+    elif errors:
+        lines = [joined([*lines, joined(["Standard errors are ", listing, "."])], " ")]
+    marks = [
+        Markup(
+            f"{'*' * count} p<{level:g}",
+            latex=f"$^{{{'*' * count}}}p<{np.format_float_positional(level)}$",
+            html=f"{'*' * count}&nbsp;<i>p</i>&nbsp;&lt;&nbsp;{level:g}",
+        )
+        for count, level in enumerate(levels, start=1)
+    ]
+    return lines + _sentences([joined(marks, ", ")] if marks else [])
+
+
+def kinds_of_errors(columns: Columns, labels: Labels) -> tuple[list[str], bool]:
+    """Which covariance each column has, and whether all have the same."""
 
     def described(text: object) -> str:
         if text in (None, "none"):
@@ -76,8 +100,8 @@ def errors(columns: Columns, labels: Labels) -> list[str]:
         kind, ways = clustering(str(text), labels)
         return joined([_ERRORS.get(kind, kind), *([" by ", ways] if ways else [])])
 
-    kinds = _located(columns, ([described(c.footer.get(statistics.ERRORS))] for c in columns.flat))
-    return [joined(["Standard errors: ", joined(kinds, "; "), "."])] if kinds else []
+    kinds = [described(column.footer.get(statistics.ERRORS)) for column in columns.flat]
+    return _located(columns, ([kind] for kind in kinds)), len(set(kinds)) == 1 and all(kinds)
 
 
 def ratios(columns: Columns, exponentiated: list[bool], below: str | None) -> list[str]:

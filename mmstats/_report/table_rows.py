@@ -25,7 +25,7 @@ from mmstats._report.markup import Markup, joined
 from mmstats._report.table_head import Columns
 from mmstats._report.terms import Labels
 
-_R_SQUARED = Markup("R²", latex="$R^2$", html="<i>R</i><sup>2</sup>")
+_R_SQUARED = Markup("R²", latex="$R^2$", html="<i>R</i>²")
 _COUNTS = (statistics.OBSERVATIONS, statistics.CLUSTERS, "Events")
 # Differences in these matter by the unit, so a journal's table gives them one decimal.
 _COARSE = ("Log-likelihood", "AIC", "BIC", "F-statistic", statistics.FIRST_STAGE_F, "Effective F")
@@ -51,6 +51,8 @@ class Format:
 
     def statistic(self, name: str, value: Any) -> Cell:
         if name == statistics.CLUSTERS and str(value).isdigit():
+            if not self.journal:
+                return Cell(str(value), value=int(value))
             value = int(value)
         if self.journal and name in _COUNTS and isinstance(value, numbers.Integral):
             return Cell(f"{value:,}", numeric=True, value=int(value))

@@ -13,7 +13,8 @@ _FITTED = """\
   let fitted = layout(size => {
     let width = measure(body).width
     let shrunk = scale(size.width / width * 100%, reflow: true, box(width: width, body))
-    block(width: calc.clamp(width, 0.6 * size.width, size.width), {
+    let long = measure(body).height > 0.8 * size.height
+    block(width: calc.min(calc.max(width, 0.6 * size.width), size.width), breakable: long, {
       align(center, if width > size.width { shrunk } else { body })
       block(above: 0.6em, width: 100%, align(left, text(size: 0.85em, notes)))
     })

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from os import PathLike
 from typing import IO, TYPE_CHECKING, Any, Self
 
@@ -19,6 +20,8 @@ from mmstats._record.data import check_has_rows
 from mmstats._record.schema import Record
 from mmstats._report import Summary, plots
 from mmstats._report.maketables import MakeTablesPlugin
+from mmstats._report.notebook import displayed
+from mmstats._report.readers.own import outcome_mean
 from mmstats._report.terms import Selectors
 from mmstats._results import lr_tests, wald_tests
 from mmstats._results.compat.common import StatsmodelsMembers
@@ -45,6 +48,8 @@ if TYPE_CHECKING:
 
 class Results(StatsmodelsMembers, MakeTablesPlugin):
     """A fitted model. It is read-only, and keeps the data's row labels and column names."""
+
+    _saved = (*StatsmodelsMembers._saved, "_outcome_mean")
 
     constraints: pd.DataFrame = attribute(Constrained)
     alpha: Any = attribute(Selected, Curves, CurvesByLevel)
@@ -85,6 +90,9 @@ class Results(StatsmodelsMembers, MakeTablesPlugin):
         data, state = self._record.data, "" if self.convergence.converged else ", not converged"
         what = f"{data.formula or data.response_name}, {self.nobs:,.0f} observations{state}"
         return f"<{self._name} result: {what}; see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     @unless(for_shrunk_or_plain)
     @strict_keywords
@@ -142,7 +150,7 @@ class Results(StatsmodelsMembers, MakeTablesPlugin):
         >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
         >>> res.t_test("education = 1, age = 0")
         """
-        return wald_tests.t_test(self, r_matrix, use_t)
+        return displayed(wald_tests.t_test(self, r_matrix, use_t))
 
     @with_errors
     @strict_keywords
@@ -155,7 +163,7 @@ class Results(StatsmodelsMembers, MakeTablesPlugin):
         >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
         >>> res.wald_test("education = 1, age = 0")
         """
-        return wald_tests.wald_test(self, r_matrix, use_f, scalar)
+        return displayed(wald_tests.wald_test(self, r_matrix, use_f, scalar))
 
     @with_errors
     @strict_keywords
@@ -168,7 +176,7 @@ class Results(StatsmodelsMembers, MakeTablesPlugin):
         >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
         >>> res.f_test("education = 1, age = 0")
         """
-        return wald_tests.f_test(self, r_matrix, cov_p)
+        return displayed(wald_tests.f_test(self, r_matrix, cov_p))
 
     @with_errors
     @strict_keywords
@@ -181,7 +189,7 @@ class Results(StatsmodelsMembers, MakeTablesPlugin):
         >>> res = mmstats.ols("wage ~ education + age + region", wages).fit()
         >>> res.wald_test_terms().table
         """
-        return wald_tests.wald_test_terms(self, self._layout, skip_single)
+        return displayed(wald_tests.wald_test_terms(self, self._layout, skip_single))
 
     @strict_keywords
     def wild_cluster_test(
@@ -424,6 +432,10 @@ class Results(StatsmodelsMembers, MakeTablesPlugin):
     def _table_statistics(self) -> dict[str, object]:
         """The measures of fit that belong under a column of `table`."""
         return {}
+
+    @cached_property
+    def _outcome_mean(self) -> float:
+        return outcome_mean(self)
 
     def _notes(self) -> list[str]:
         record, data = self._record, self._record.data

@@ -11,6 +11,7 @@ import numpy as np
 from mmstats._estimators.moments.fit import COMPONENTS, MomentFit
 from mmstats._messages import strict_keywords
 from mmstats._record.schema import Record
+from mmstats._report.notebook import displayed
 from mmstats._results import wald_tests
 from mmstats._results.base import Results
 from mmstats._results.quantile import MultiQuantileResults, QuantileResults
@@ -95,4 +96,5 @@ class MultiMomentResults(WithComponents, MultiQuantileResults):
         >>> res = mmstats.mmqreg("log(wage) ~ education + age", wages).fit(q=[0.25, 0.75])
         >>> res.wald_test_terms().table
         """
-        return wald_tests.wald_test_terms(self, self._layout[self._spanning], skip_single)
+        layout = self._layout[self._spanning]
+        return displayed(wald_tests.wald_test_terms(self, layout, skip_single))

@@ -11,6 +11,7 @@ import pandas as pd
 from mmstats._messages import strict_keywords
 from mmstats._record.schema import Path
 from mmstats._report import plots
+from mmstats._report.notebook import path_html
 from mmstats._report.terms import Selectors
 from mmstats._typing import Array
 
@@ -33,6 +34,15 @@ class PenaltyPath:
         record = self._record
         span = f"{record.level_name} = {record.levels[0]:.4g} to {record.levels[-1]:.4g}"
         return f"<Path of {record.penalty}: {record.levels.size} fits, {span}>"
+
+    def _repr_html_(self) -> str:
+        record = self._record
+        frame = pd.DataFrame({"nonzero": (record.params != 0).sum(axis=1)}, self._index)
+        frame["objective"], best = record.objectives, None
+        if record.scores is not None:  # Showing a path must not start a cross-validation.
+            score = record.select.removesuffix("_1se")
+            frame[score], best = record.scores[score], record.best
+        return path_html(frame, f"Path of {record.penalty}", record.notes, best)
 
     @property
     def _index(self) -> pd.Index:

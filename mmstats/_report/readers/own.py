@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mmstats._losses.links import LOG, LOGIT
-from mmstats._messages import listed
+from mmstats._messages import Unavailable, listed
 from mmstats._report import equation, statistics
 from mmstats._report.equation import VALUES, Equation, attributes, available
+from mmstats._typing import Array
 
 _RATIOS = {
     "hazard_ratios": equation.HAZARDS,
@@ -52,6 +54,25 @@ def equations(result: Any, alpha: float) -> list[Equation]:
 
 def first_stages(result: Any) -> dict[str, Any]:
     return getattr(result, "first_stage", None) or {}
+
+
+def outcome_mean(result: Any) -> float:
+    """The mean of the response on the rows that were used, under their weights."""
+    data = result._record.data
+    if hasattr(result, "n_events") or len(data.classes or ()) > 2:
+        raise Unavailable("Classes and censored times have no mean.")
+
+    def totals(y: Array, extra: Mapping[str, Array]) -> tuple[float, float]:
+        weights = np.ones(len(y)) * extra.get("weights", 1.0) * extra.get("freq_weights", 1.0)
+        return float(weights @ y), float(weights.sum())
+
+    source = getattr(data, "source", None)
+    total, mass = (
+        totals(data.y, data.rows)
+        if source is None
+        else source.sum(lambda block: totals(block.y, block.extra))
+    )
+    return float(total / mass)
 
 
 def _equation(result: Any, label: str, estimates: pd.DataFrame) -> Equation:
