@@ -38,7 +38,6 @@ if TYPE_CHECKING:
     from mmstats._models.rlm import RLM, rlm
     from mmstats._models.statsmodels_names import WLS, MNLogit, PHReg, add_constant
     from mmstats._models.tobit import Tobit, tobit
-    from mmstats._report import table
     from mmstats._report import Markup, coefplot, table
 
 __version__ = "0.1.0"

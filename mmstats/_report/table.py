@@ -263,14 +263,11 @@ def table(
     shown, indicators = _shown(terms, keep, drop, indicate or {}, columns, naming.readable)
     body = table_rows.estimate_rows(flat, shown, naming, levels, below, form)
 
-    usual = statistics.by_default(flat)
+    footer = table_rows.own_rows(indicators | dict(rows or {}), columns, form)
     stats = None if stats is None else [stats] if isinstance(stats, str) else list(stats)
     naming.rows = [name for name in stats or () if isinstance(name, str) and name not in terms]
-    for name in usual:  # A label is no mistake if its row is only hidden.
-        table_rows.statistic_label(name, naming)
-    wanted = statistics.chosen_rows(flat, stats, _for_journal(usual, flat) if journal else usual)
-    footer = table_rows.own_rows(indicators | dict(rows or {}), columns, form)
-    footer += table_rows.statistic_rows(wanted, columns, naming, form)
+    wanted, computed = _footer_names(flat, stats, naming, journal, typeset)
+    footer += table_rows.statistic_rows(wanted, computed, columns, naming, form)
     grid = Grid(header(columns, headers, naming), [body, footer], "l" + "c" * len(flat))
 
     lines: list[str] = []
@@ -344,10 +341,22 @@ def _shown(
     }
 
 
-def _for_journal(rows: list[str], columns: list[Equation]) -> list[str]:
-    """The usual footer, less the errors, which go in a note, and a model that all columns share."""
-    alike = len({column.footer.get(statistics.MODEL) for column in columns}) == 1
-    return [row for row in rows if row not in (statistics.ERRORS, alike and statistics.MODEL)]
+def _footer_names(
+    columns: list[Equation], stats: list[Any] | None, labels: Labels, journal: bool, typeset: bool
+) -> tuple[list[str], set[str]]:
+    """The footer's rows, and those of them to compute even for a fit that does not show them."""
+    defaults = usual = statistics.by_default(columns)
+    for name in usual:  # A label is no mistake if its row is only hidden.
+        table_rows.statistic_label(name, labels)
+    if journal:  # The errors go in a note, and a model that all columns share is in the paper.
+        alike = len({column.footer.get(statistics.MODEL) for column in columns}) == 1
+        defaults = [
+            row for row in usual if row not in (statistics.ERRORS, alike and statistics.MODEL)
+        ]
+    # In a plain table, the printed name of a usual row only picks it.
+    asked = [name for name in stats or () if typeset or name not in usual]
+    computed = set(statistics.chosen_rows(columns, asked, []))
+    return statistics.chosen_rows(columns, stats, defaults), computed
 
 
 def _check_options(digits: int, decimals: int | None, title: str, latex_label: str) -> None:

@@ -131,20 +131,23 @@ def own_rows(rows: Mapping[str, Sequence[object]], columns: Columns, form: Forma
     return lines
 
 
-def statistic_rows(names: list[str], columns: Columns, labels: Labels, form: Format) -> list[Row]:
+def statistic_rows(
+    names: list[str], computed: set[str], columns: Columns, labels: Labels, form: Format
+) -> list[Row]:
+    """The rows of these names. Those in ``computed`` draw on a fit's optional statistics too."""
     lines: list[Row] = []
     for name in names:
         line = [text_cell(statistic_label(name, labels))]
         for model in columns.models:
-            cells = [_statistic(name, each, labels, form) for each in model]
+            cells = [_statistic(name, each, name in computed, labels, form) for each in model]
             same = len({cell.text for cell in cells}) == 1 and not columns.numbered
             line += [cells[0]._replace(span=len(cells))] if same else cells
         lines.append(line)
     return lines
 
 
-def _statistic(name: str, column: Equation, labels: Labels, form: Format) -> Cell:
-    value = column.statistic(name)
+def _statistic(name: str, column: Equation, compute: bool, labels: Labels, form: Format) -> Cell:
+    value = column.statistic(name) if compute else column.footer.get(name)
     if value is None and name not in column.footer:
         return Cell("No" * name.startswith(EFFECTS))
     if name == statistics.ERRORS and labels.readable:

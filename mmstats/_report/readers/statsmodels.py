@@ -38,7 +38,8 @@ def equations(result: Any, alpha: float) -> list[Equation]:
     labels, base = [f"q = {result.q:g}" if hasattr(result, "q") else ""], None
     if params.ndim == 2:
         classes = list(map(str, getattr(model, "_ynames_map", {}).values()))
-        base, *labels = classes or [None, *map(str, range(params.shape[1]))]  # type: ignore[assignment]
+        base = classes[0] if classes else None
+        labels = classes[1:] or list(map(str, range(params.shape[1])))
     response = getattr(model, "endog_names", None)
     optional = attributes(result, statistics.ATTRIBUTES)
     if hasattr(type(getattr(result, "_results", result)), "bic_llf"):
@@ -47,7 +48,7 @@ def equations(result: Any, alpha: float) -> list[Equation]:
         optional[statistics.MEAN] = lambda: _mean(model)
     if getattr(result, "cov_type", "") == "cluster":
         optional[statistics.CLUSTERS] = lambda: _clusters(result)
-    shape = np.shape(getattr(model, "exog", None))
+    shape = getattr(getattr(model, "exog", None), "shape", ())
     known = {
         "footer": _footer(result),
         "response": response if isinstance(response, str) else "",
@@ -69,7 +70,7 @@ def first_stages(result: Any) -> dict[str, Any]:
 
 def _mean(model: Any) -> float:
     # Outside least squares, ``weights`` are the last working weights of the solver.
-    weights = getattr(model, "weights" if hasattr(model, "whiten") else "iweights", None)
+    weights = getattr(model, "weights" if hasattr(model, "whiten") else "iweights", 1.0)
     return float(np.average(model.endog, weights=weights if np.ndim(weights) == 1 else None))
 
 
