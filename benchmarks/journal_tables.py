@@ -81,7 +81,6 @@ def quantiles():
         headers=["Mean", "Quantiles"],
         labels={
             "log(wage)": "Log hourly wage",
-            "I(experience**2/100)": "Experience² / 100",
             **{
                 f"q = {q}": Markup(f"τ = {q}", latex=rf"$\tau={q}$", html=tau.format(q))
                 for q in spread.q

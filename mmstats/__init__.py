@@ -38,7 +38,9 @@ if TYPE_CHECKING:
     from mmstats._models.rlm import RLM, rlm
     from mmstats._models.statsmodels_names import WLS, MNLogit, PHReg, add_constant
     from mmstats._models.tobit import Tobit, tobit
-    from mmstats._report import Markup, coefplot, table
+    from mmstats._report import table
+    from mmstats._report.coefplot import coefplot
+    from mmstats._report.markup import Markup
 
 __version__ = "0.1.0"
 
@@ -65,7 +67,8 @@ _EXPORTS = {
     "_models.tobit": ("Tobit", "tobit"),
     "_models.statsmodels_names": ("WLS", "MNLogit", "PHReg", "add_constant"),
     "_report": ("table",),
-    "_report": ("Markup", "coefplot", "table"),
+    "_report.coefplot": ("coefplot",),
+    "_report.markup": ("Markup",),
 }
 
 __all__ = [

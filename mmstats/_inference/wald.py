@@ -53,11 +53,14 @@ class HypothesisTest:
         notes = repr(self).splitlines()[3:]  # what a subclass adds
         names = "statistic", "df", "p-value", "distribution"
         values = f"{self.statistic:.4f}", str(self.df), f"{self.pvalue:.4g}", self.distribution
+        head, row = (
+            "".join(f'<{tag} style="padding:0.15em 0.7em">{escape(cell)}</{tag}>' for cell in cells)
+            for tag, cells in (("th", names), ("td", values))
+        )
         return (
             '<div class="mmstats tex2jax_ignore mathjax_ignore">'
             f"<b>{escape(self.name)}</b><br>H<sub>0</sub>: {escape(self.null)}<table>"
-            f"<thead><tr>{''.join(f'<th>{name}</th>' for name in names)}</tr></thead>"
-            f"<tr>{''.join(f'<td>{escape(value)}</td>' for value in values)}</tr>"
+            f"<thead><tr>{head}</tr></thead><tr>{row}</tr>"
             f"</table>{'<br>'.join(map(escape, notes))}</div>"
         )
 

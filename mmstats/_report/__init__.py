@@ -3,12 +3,11 @@
 from importlib import import_module
 from typing import Any
 
-from mmstats._report.coefplot import coefplot
 from mmstats._report.markup import Markup
 from mmstats._report.summary import Summary
 from mmstats._report.table import Table, table
 
-__all__ = ["Markup", "Summary", "Table", "coefplot", "plots", "table"]
+__all__ = ["Markup", "Summary", "Table", "plots", "table"]
 
 
 def plots() -> Any:

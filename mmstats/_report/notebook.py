@@ -22,7 +22,7 @@ def frame_html(frame: pd.DataFrame, title: str, notes: Sequence[str] = ()) -> st
 
     def cell(header: str, value: Any) -> Cell:
         if header == "p-value":
-            return value_cell(value, 4)
+            return value_cell(value) if np.isnan(value) else Cell(f"{value:.3g}", numeric=True)
         return statistic_cell(value) if header.startswith("df") else value_cell(value)
 
     columns = [[cell(str(name), v) for v in values.tolist()] for name, values in shown.items()]

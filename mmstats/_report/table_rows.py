@@ -26,6 +26,7 @@ from mmstats._report.table_head import Columns
 from mmstats._report.terms import Labels
 
 _R_SQUARED = Markup("R²", latex="$R^2$", html="<i>R</i>²")
+_SLOPES = re.compile(r"(.+?)(\[\[?)(.+?)\]\]?")
 _COUNTS = (statistics.OBSERVATIONS, statistics.CLUSTERS, "Events")
 # Differences in these matter by the unit, so a journal's table gives them one decimal.
 _COARSE = ("Log-likelihood", "AIC", "BIC", "F-statistic", statistics.FIRST_STAGE_F, "Effective F")
@@ -169,6 +170,12 @@ def statistic_label(name: str, labels: Labels) -> str:
         if (found := labels.find(key)) is not None:
             return found
     stem, _, variable = name.partition(": ")
+    if name.startswith(EFFECTS) and (sloped := _SLOPES.fullmatch(variable)):
+        if not labels.readable:
+            return name
+        slopes = joined((labels.variable(each.strip()) for each in sloped[3].split(",")), ", ")
+        kind = " slopes in " if sloped[2] == "[[" else " fixed effects and slopes in "
+        return joined([labels.term(sloped[1]), kind, slopes])
     if name.startswith(EFFECTS) and labels.readable:
         return joined([labels.term(variable), " fixed effects"])
     if variable:

@@ -18,7 +18,8 @@ _INTERCEPT = re.compile(r"(.*:)?(Intercept|const)(\[.*\])?")
 _FACTOR_CALL = re.compile(r"\bC\(([^,()]+)(?:,.*?)?\)(?=:|$)")
 # A colon joins the parts of an interaction, unless it is inside a level's brackets.
 _INTERACTION = re.compile(r":(?![^\[]*\])")
-_POWER = re.compile(r"I\((.+?) ?\*\* ?([2-9])\)")
+_ARITHMETIC = re.compile(r"I\(([^\W\d]\w*)(?: ?\*\* ?([2-9]))?(?: ?([-+*/]) ?([\d.e]+))?\)")
+_CALL = re.compile(r"(?:np\.|numpy\.)?(\w+)\(([^\W\d]\w*)\)")
 _QUOTED = re.compile(r"""Q\((['"])(.*?)\1\)""")
 _SUPERSCRIPTS = str.maketrans("23456789", "²³⁴⁵⁶⁷⁸⁹")
 
@@ -137,9 +138,12 @@ class Labels:
             return name if found is None else found
         if (plain := _QUOTED.sub(r"\2", name)) != name:
             return self.variable(plain)
-        power = _POWER.fullmatch(name)
-        if power and _QUOTED.sub("x", power[1]).isidentifier():
-            return joined([self.variable(power[1]), power[2].translate(_SUPERSCRIPTS)])
+        if simple := _ARITHMETIC.fullmatch(name):
+            base, power, sign, number = simple.groups("")
+            rest = sign and f" {sign.replace('*', '×')} {number}"
+            return joined([self.variable(base), power.translate(_SUPERSCRIPTS), rest])
+        if (call := _CALL.fullmatch(name)) and (found := self.find(call[2])) is not None:
+            return joined([call[1], "(", found, ")"])
         if name in ("Intercept", "const"):
             found = self.find("Intercept")
             return "Constant" if found is None else found

@@ -129,6 +129,14 @@ def test_readable_labels_drop_the_formulas_syntax(ols):
     ]
 
 
+def test_labels_reach_into_expressions_and_varying_slopes(data):
+    fit = mmstats.ols("y ~ np.log(w) + I(age**2 / 100) | firm[z] + region[[age]]", data).fit()
+    assert terms(table(fit, readable=True, stats="fe", labels={"w": "Weight", "z": "Size"})) == [
+        *("log(Weight)", "Age² / 100"),
+        *("Firm fixed effects and slopes in Size", "Region slopes in Age"),
+    ]
+
+
 def test_one_coefficient_under_two_spellings_takes_one_row(data):
     ours = mmstats.ols("y ~ C(region)", data).fit()
     bare = smf.ols("y ~ region", data).fit()

@@ -103,7 +103,9 @@ def _logarithmic(ax: Axes) -> None:
     low, high = ax.get_xlim()
     steps = (1.0, 2.0, 5.0) if high / low < 1000 else (1.0,)
     narrow = high / low < 6
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(6) if narrow else ticker.LogLocator(subs=steps))
+    ax.xaxis.set_major_locator(
+        ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if narrow else ticker.LogLocator(subs=steps)
+    )
     ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
