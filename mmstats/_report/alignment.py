@@ -16,6 +16,11 @@ def _digits(cell: Cell) -> tuple[int, int] | None:
     return (len(found[1]), len(found[2] or "")) if found else None
 
 
+def _lines_up(digits: tuple[int, int], before: int, after: int) -> bool:
+    """Whether a statistic joins the estimates: counts, and coarse or wide numbers, do not."""
+    return digits[0] <= before and max(min(after, 2), 1) <= digits[1] <= after
+
+
 def aligned(grid: Grid) -> Grid:
     """The grid with the padding of each estimate set, and of each statistic that is no wider.
 
@@ -28,7 +33,7 @@ def aligned(grid: Grid) -> Grid:
 
     def padded(column: int, cell: Cell, statistic: bool) -> Cell:
         digits, (before, after) = _digits(cell), most[column]
-        if not digits or (statistic and not (digits[0] <= before and 0 < digits[1] <= after)):
+        if not digits or (statistic and not _lines_up(digits, before, after)):
             return cell
         point = after > 0 and digits[1] == 0
         return cell._replace(padding=Padding(before - digits[0], after - digits[1], point))

@@ -54,6 +54,12 @@ class Equation:
         return replace(self, estimates=frame, ratio=self.ratio or EXPONENTIALS)
 
 
+def log_link_ratio(family: str) -> str:
+    """What the exponentials of a generalized model with a log link are called."""
+    names = {"Poisson": RATES, "NegativeBinomial": RATES, "Binomial": "Risk ratios"}
+    return names.get(family.partition("(")[0].strip(), "Ratios of means")
+
+
 def available(compute: Callable[[], Any]) -> Any:
     """What ``compute`` gives, or None if the result lacks it or it is not finite."""
     try:

@@ -74,7 +74,9 @@ def journal_legend(
 ) -> list[str]:
     """`legend` with the kinds of ``errors``, and with its stars as superscripts."""
     lines, listing = legend(below, alpha, []), joined(errors, "; ")
-    if below == "se" and shared:
+    if below == "se" and shared and " by " not in listing:
+        lines = [f"{listing[0].upper()}{listing[1:]} standard errors {IN_PARENTHESES}"]
+    elif below == "se" and shared:
         lines = [joined(["Standard errors, ", errors[0], f", {IN_PARENTHESES}"])]
     elif below == "se" and errors:
         lines = [joined([f"Standard errors are {IN_PARENTHESES} They are ", listing, "."])]

@@ -9,6 +9,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
+from mmstats._report.alignment import aligned
 from mmstats._report.grid import Cell, Grid, Page, Row, placed, unspanned
 from mmstats._report.markup import joined, rendered
 
@@ -25,7 +26,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def to_text(page: Page) -> str:
-    grids = [_decimals_aligned(grid, page.typeset) for grid in page.grids]
+    grids = [_decimals_aligned(aligned(grid) if page.typeset else grid) for grid in page.grids]
     widths = [_column_widths(grid) for grid in grids]
     for grid, each in zip(grids, widths, strict=True):
         # The blocks of several quantiles or classes keep their columns in line.
@@ -81,7 +82,7 @@ def _widen(widths: list[int], columns: Sequence[int], extra: int) -> None:
         widths[column] += share + (rank < rest)
 
 
-def _decimals_aligned(grid: Grid, footer_too: bool) -> Grid:
+def _decimals_aligned(grid: Grid) -> Grid:
     """The grid with the estimates of each column padded to meet at the point."""
 
     def split(column: int, cell: Cell) -> tuple[str, str] | None:
@@ -104,8 +105,8 @@ def _decimals_aligned(grid: Grid, footer_too: bool) -> Grid:
 
     def statistic(column: int, cell: Cell) -> Cell:
         whole, rest = split(column, cell) or ("", "")
-        fits = rest[:1] == "." and len(whole) <= before[column] and len(rest) <= after[column]
-        return padded(column, cell) if footer_too and fits else cell
+        fits = len(whole) <= before[column] and len(rest) <= after[column]
+        return padded(column, cell) if cell.padding and fits else cell
 
     estimates = [[padded(*at) for at in placed(row)] for row in grid.groups[0]]
     footers = [[[statistic(*at) for at in placed(row)] for row in rows] for rows in grid.groups[1:]]

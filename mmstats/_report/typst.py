@@ -8,11 +8,12 @@ from mmstats._report.markup import runs
 
 _FUNCTIONS = {"bold": "strong", "italic": "emph", "sup": "super", "sub": "sub"}
 _THICK, _THIN = "table.hline(stroke: 0.08em),", "table.hline(stroke: 0.05em),"
-# The table is measured, so that it can be shrunk to the text's width and its notes wrap at its own.
+# The table is measured, so that its notes wrap at its width. It shrinks by the size of its type, as
+# a scaled box could not break across pages.
 _FITTED = """\
   let fitted = layout(size => {
     let width = measure(body).width
-    let shrunk = scale(size.width / width * 100%, reflow: true, box(width: width, body))
+    let shrunk = text(size: 0.99em * (size.width / width), body)
     let long = measure(body).height > 0.8 * size.height
     block(width: calc.min(calc.max(width, 0.6 * size.width), size.width), breakable: long, {
       align(center, if width > size.width { shrunk } else { body })

@@ -192,6 +192,30 @@ def test_notes_name_the_columns_of_which_they_hold(data, ols):
     assert bare[-1].startswith("Not converged") and bare[-2].startswith("===")
 
 
+def test_first_stages_stand_before_their_fit_with_its_diagnostics():
+    card = mmstats.datasets.load("card")
+    one = mmstats.ols("lwage ~ black | educ ~ nearc4 + nearc2", card).fit(cov_type="HC1")
+    two = mmstats.ols("lwage ~ black | educ + exper ~ nearc4 + age", card).fit()
+    stats = ["ivf", "hansen_j"]
+    made = table(
+        [one, two], style="journal", first_stage=True, stats=stats, labels={"educ": "School"}
+    )
+    frame, tidy = made.to_frame(), made.tidy().set_index("model")
+    assert [head[0] for head in frame.columns] == ["School", "Lwage", "School", "Exper", "Lwage"]
+    np.testing.assert_allclose(
+        tidy.loc["(4)", "estimate"].sum(), two.first_stage["exper"].params.sum()
+    )
+    strength = one.first_stage["educ"].f_test("nearc4, nearc2").fvalue
+    assert list(frame.loc["First-stage F"]) == ["", f"{strength:.1f}", "", "", ""]
+    strength = two.first_stage["educ"].f_test("nearc4, age").fvalue
+    assert frame.loc["First-stage F: School"].iloc[4] == f"{strength:.1f}"
+    assert frame.loc["Hansen J p-value"].iloc[1] == f"{one.diagnostics.pvalue['hansen_j']:.3f}"
+    assert "First-stage F" in table(one).to_frame().index
+    with pytest.warns(mmstats.InferenceWarning, match="weak"):
+        weak = mmstats.ols("lwage ~ south + smsa | educ ~ nearc2", card).fit()
+    assert "The instruments are weak in (2)." in table([one, weak], decimals=2).as_markdown()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -122,6 +122,12 @@ def test_typst_compiles_within_the_margins(fit, tmp_path, count):
         assert all(label in " ".join(text for text, *_ in words) for label in TYPED)
 
 
+def test_a_long_and_wide_typst_table_runs_over_pages(fit, tmp_path):
+    rows = {f"Row {number}": [number] * 10 for number in range(200)}
+    awkward(fit, 10, rows=rows).save(tmp_path / "t.typ")
+    assert len(typst.compile(tmp_path / "t.typ", format="svg")) > 2
+
+
 @pytest.mark.parametrize("below", ["se", "t", "ci", None])
 def test_html_shows_the_cells_of_the_frame(fit, below):
     made = awkward(fit, below=below)

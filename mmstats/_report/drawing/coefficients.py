@@ -10,7 +10,6 @@ import pandas as pd
 
 from mmstats._report.drawing import canvas
 from mmstats._report.drawing.estimates import make_panels
-from mmstats._report.equation import EXPONENTIALS
 from mmstats._report.extract import equations, named_results
 from mmstats._report.terms import Labels, Selectors, chosen, chosen_slopes, spellings
 
@@ -84,7 +83,11 @@ def side_by_side(
     ]
     labels.warn_of_unused()
     ratios = {each.ratio for _, each in columns}
-    what = (ratios.pop() if len(ratios) == 1 else EXPONENTIALS)[:-1] if eform else "Estimate"
+    what = (
+        (ratios.pop() if len(ratios) == 1 else "Ratio").replace("atios", "atio")
+        if eform
+        else "Estimate"
+    )
     intervals = any(frame["conf_low"].notna().any() for frame in frames)
     title = what + f" and {canvas.level(alpha)} interval" * intervals
     return (_by_term if panels else _together)(series, texts, title, bool(eform), ax)

@@ -88,7 +88,7 @@ def _equation(result: Any, label: str, estimates: pd.DataFrame) -> Equation:
         converged=result.convergence.converged if fitted else result._converged,
         optional=optional | diagnostics,
         ratio=_ratio(result),
-        auxiliary=tuple(result._record.names[result._layout.size :]) if fitted else (),
+        auxiliary=_auxiliary(result),
         base=_base(result) if fitted else None,
         cautions=_cautions(result) if fitted else (),
     )
@@ -107,8 +107,16 @@ def _diagnostics(result: Any) -> dict[str, Callable[[], Any]]:
 
 def _ratio(result: Any) -> str:
     link = getattr(result, "_link", None)
-    by_link = equation.ODDS if link == LOGIT else equation.EXPONENTIALS if link == LOG else ""
+    by_link = equation.ODDS if link == LOGIT else ""
+    if link == LOG:
+        by_link = equation.log_link_ratio(str(result._footer().get("Family")))
     return next((name for method, name in _RATIOS.items() if hasattr(result, method)), by_link)
+
+
+def _auxiliary(result: Any) -> tuple[str, ...]:
+    """The parameters of a likelihood that multiply no column: a dispersion, or cut points."""
+    is_likelihood = hasattr(type(result), "llf")
+    return tuple(result._record.names[result._layout.size :]) if is_likelihood else ()
 
 
 def _base(result: Any) -> str | None:
@@ -118,9 +126,10 @@ def _base(result: Any) -> str | None:
 
 
 def _cautions(result: Any) -> tuple[str, ...]:
-    record, dropped = result._record, result.dropped_columns
+    record, dropped, notes = result._record, result.dropped_columns, result._notes()
     cautions = {
-        "The optimum is not unique": any("optimum is not unique" in n for n in record.notes),
+        "The optimum is not unique": any("optimum is not unique" in n for n in notes),
+        "The instruments are weak": any("instruments are weak" in n for n in notes),
         "Errors ignore that the data chose the terms": record.origin is not None,
         "Estimates are shrunk by a penalty": result._is_shrunk,
         "Bias-corrected by the split-panel jackknife": record.correction is not None,

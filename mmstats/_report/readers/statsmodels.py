@@ -11,13 +11,11 @@ from mmstats._report import equation, statistics
 from mmstats._report.equation import VALUES, Equation, attributes, evaluated
 
 _FOOTER = {"R-squared": "rsquared", "Pseudo R-squared": "prsquared", "Log-likelihood": "llf"}
-# By the class of the model, or of a generalized model's link.
 _RATIOS = {
     **dict.fromkeys(["Logit", "MNLogit", "ConditionalLogit"], equation.ODDS),
     **dict.fromkeys(["Poisson", "NegativeBinomial", "NegativeBinomialP"], equation.RATES),
     **dict.fromkeys(["GeneralizedPoisson", "ConditionalPoisson"], equation.RATES),
     "PHReg": equation.HAZARDS,
-    "Log": equation.EXPONENTIALS,
 }
 _WITHOUT_MEAN = ("MNLogit", "OrderedModel", "PHReg")
 
@@ -86,8 +84,9 @@ def _ratio(model: Any) -> str:
     if (family := getattr(model, "family", None)) is None or not hasattr(family, "link"):
         return _RATIOS.get(type(model).__name__, "")
     link = type(family.link).__name__.title()
-    counts = link == "Log" and _RATIOS.get(type(family).__name__)
-    return counts or _RATIOS.get(link, "")
+    if link == "Log":
+        return equation.log_link_ratio(type(family).__name__)
+    return equation.ODDS if link == "Logit" else ""
 
 
 def _footer(result: Any) -> dict[str, object]:
