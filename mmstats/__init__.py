@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from mmstats._models.aft import AFT, aft
     from mmstats._models.comparisons import QTE, Decomposition, decompose, qte
     from mmstats._models.composite import CompositeQuantReg, composite_quantreg
+    from mmstats._models.conditional_logit import ConditionalLogit, conditional_logit
     from mmstats._models.cox import Cox, phreg
     from mmstats._models.glm import GLM, glm
     from mmstats._models.l2e import L2E, l2e
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from mmstats._models.moments import MMQuantReg, mmqreg
     from mmstats._models.multinomial import Multinomial, mnlogit, multinomial
     from mmstats._models.negative_binomial import NegativeBinomial, negativebinomial
+    from mmstats._models.ordered import Ordered, ordered
     from mmstats._models.poisson import Poisson, poisson
     from mmstats._models.probit import Probit, probit
     from mmstats._models.quantile import QuantReg, quantreg
@@ -50,6 +52,7 @@ _EXPORTS = {
     "_models.aft": ("AFT", "aft"),
     "_models.comparisons": ("QTE", "Decomposition", "decompose", "qte"),
     "_models.composite": ("CompositeQuantReg", "composite_quantreg"),
+    "_models.conditional_logit": ("ConditionalLogit", "conditional_logit"),
     "_models.cox": ("Cox", "phreg"),
     "_models.glm": ("GLM", "glm"),
     "_models.l2e": ("L2E", "l2e"),
@@ -59,6 +62,7 @@ _EXPORTS = {
     "_models.moments": ("MMQuantReg", "mmqreg"),
     "_models.multinomial": ("Multinomial", "mnlogit", "multinomial"),
     "_models.negative_binomial": ("NegativeBinomial", "negativebinomial"),
+    "_models.ordered": ("Ordered", "ordered"),
     "_models.poisson": ("Poisson", "poisson"),
     "_models.probit": ("Probit", "probit"),
     "_models.quantile": ("QuantReg", "quantreg"),
@@ -81,6 +85,7 @@ __all__ = [
     "WLS",
     "CollinearityWarning",
     "CompositeQuantReg",
+    "ConditionalLogit",
     "ConvergenceWarning",
     "Cox",
     "DataError",
@@ -97,6 +102,7 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "PHReg",
+    "Ordered",
     "Poisson",
     "Probit",
     "QuantReg",
@@ -107,6 +113,7 @@ __all__ = [
     "aft",
     "coefplot",
     "composite_quantreg",
+    "conditional_logit",
     "datasets",
     "decompose",
     "glm",
@@ -118,6 +125,7 @@ __all__ = [
     "multinomial",
     "negativebinomial",
     "ols",
+    "ordered",
     "penalties",
     "phreg",
     "poisson",

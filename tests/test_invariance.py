@@ -20,7 +20,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmstats
-from tests.support.catalog import MODELS, ROUTES, Spec, sample
+from tests.support.catalog import ENTRIES, MODELS, ROUTES, Spec, sample
 
 # Each is a pattern of routes, a pattern of changes, and the reason. `|` separates alternatives.
 EXEMPT = [
@@ -53,6 +53,9 @@ COMPARISONS = {
     "decompose": Spec("decompose", arguments={"by": "event"}),
 }
 WITHOUT_LOSS |= {"rifreg": Spec("rifreg"), **COMPARISONS}
+# Its weights and counts are those of whole groups, so it has own data and routes too.
+GROUPED = {"clogit": Spec("conditional_logit", "event", {"groups": ["firm", "copy"]})}
+BY_FIRM = DATA.assign(copy=0, **DATA.groupby("firm")[["w", "times"]].transform("first"))
 # These covariances are the same code for every model, so each is tried on a few that stand for all.
 PLACES = {"lat": "site", "lon": "fold", "cutoff": 250, "kernel": "bartlett"}
 DEPENDENT = {
@@ -84,7 +87,11 @@ class Route:
 
     @property
     def spec(self):
-        return (MODELS | WITHOUT_LOSS)[self.model]
+        return (MODELS | WITHOUT_LOSS | GROUPED)[self.model]
+
+    @property
+    def data(self):
+        return BY_FIRM if self.model in GROUPED else DATA
 
     @property
     def has_errors(self):
@@ -121,7 +128,7 @@ class Route:
 def choices(route, option):
     """What a route offers for an option, as its refusal of anything else lists them."""
     with pytest.raises(ValueError, match="must be one of") as refusal:
-        route.given(**{option: "?"}).fit(DATA)
+        route.given(**{option: "?"}).fit(route.data)
     offered = re.findall(r"'([\w-]+)'", str(refusal.value).partition(", not")[0])
     assert len(offered) > 1
     return offered
@@ -211,13 +218,18 @@ def _routes():
         "rifreg-several": Route("rifreg", options=several),
         "rifreg-clusters_multiplier": Route("rifreg", bootstrap=drawn),
         "rifreg-absorbed": Route("rifreg", options={"q": 0.37}, absorbed="firm + site"),
+        **{f"clogit-{entry}": Route("clogit", entry) for entry in ENTRIES[:3]},
+        "clogit-HC1": Route("clogit", options={"cov_type": "HC1"}),
+        "clogit-CR3": Route("clogit", options={"cov_type": "CR3", "cluster": "firm"}),
+        "clogit-clusters_multiplier": Route("clogit", bootstrap=drawn),
         "cox-strata": Route("cox", arguments={"strata": "fold"}),
     }
 
 
 ALL_ROUTES = _routes()
+LEVELS = r"Intercept|\d\|\d"  # and cut points
 IN_UNITS = ("estimates", "errors", "effects", "errors of effects")
-DISCRETE = ("event", "count", "visits", "choice", "hours")
+DISCRETE = ("event", "count", "visits", "choice", "hours", "grade")
 
 
 @dataclass(frozen=True)
@@ -286,7 +298,11 @@ def _tables(route, data):
         yield "equal slopes", result.test_equal_slopes().statistic
     elif route.model == "mmqreg":
         yield "errors", result.scale_model.bse.add_suffix(" of the scale")
-    elif route.model in MODELS and route.entry == "fit" and not (route.on_dask or route.bootstrap):
+    elif (
+        route.model in MODELS | GROUPED
+        and route.entry == "fit"
+        and not (route.on_dask or route.bootstrap)
+    ):
         yield "likelihood ratio", result.lr_test_terms()[["statistic", "pvalue"]]
     if route.spec.response in DISCRETE and not route.debias:
         by = "column" if route.entry == "shape" or route.on_dask else "variable"
@@ -308,7 +324,7 @@ def row_order(problem):
 
 def reference_level(problem):
     levels = pd.Categorical(problem.data["g"], ["c", "a", "b"])
-    return problem.assign(g=levels).redefine("Intercept", r"(estimates|errors|effects).*\bg\b")
+    return problem.assign(g=levels).redefine(LEVELS, r"(estimates|errors|effects).*\bg\b")
 
 
 def base_class(problem):
@@ -324,7 +340,7 @@ def column_origin(problem):
     data = problem.data
     return problem.assign(
         x=data["x"] + 1e4, year=data["year"] + 1990, far=data["far"] + 1e4
-    ).redefine("Intercept")
+    ).redefine(LEVELS)
 
 
 def response_units(problem):
@@ -345,6 +361,7 @@ def weight_scale(problem):
 def counts(problem):
     data = problem.data
     repeated = data.iloc[np.arange(len(data)).repeat(data["times"])]
+    repeated = repeated.assign(copy=repeated.groupby(level=0).cumcount().to_numpy())
     return replace(problem, route=problem.route.built_with(freq_weights=None), data=repeated)
 
 
@@ -451,7 +468,8 @@ def differences(problem, expected):
 
 @cache
 def plain_figures(name, bundle):
-    problem = Problem(ALL_ROUTES[name].built_with(**BUNDLES[bundle][0]), DATA)
+    route = ALL_ROUTES[name].built_with(**BUNDLES[bundle][0])
+    problem = Problem(route, route.data)
     return problem, figures(problem)
 
 
@@ -466,7 +484,7 @@ def test_the_answer_does_not_change(name, bundle, changes):
 
 
 SOLVED = [name for name, route in ALL_ROUTES.items() if solves_anew(route)]
-WITH_SOLVERS = [name for name in SOLVED if ALL_ROUTES[name].model in MODELS]
+WITH_SOLVERS = [name for name in SOLVED if ALL_ROUTES[name].model in MODELS | GROUPED]
 
 
 @pytest.mark.parametrize("name", [name for name in WITH_SOLVERS if not ALL_ROUTES[name].absorbed])
@@ -488,12 +506,13 @@ def test_the_solver_does_not_matter(name):
 @pytest.mark.filterwarnings("ignore::mmstats.MMStatsWarning")
 def test_predictions_on_fitted_rows_are_the_fitted_values(name):
     route = ALL_ROUTES[name]
-    result = route.fit(DATA)
+    result = route.fit(route.data)
     fitted = pd.DataFrame(result.fittedvalues)
     scale = {"which": "linear"} if route.spec.response in DISCRETE else {}
     if np.ndim(route.options.get("q")) and route.model != "rifreg":
         scale = {"rearrange": False}
-    for rows in (fitted.index, FEW, FEW[:1]):
+    few = [row for row in FEW if row in fitted.index]
+    for rows in (fitted.index, few, few[:1]):
         predicted = pd.DataFrame(result.predict(exog=DATA.loc[rows], **scale))
         assert list(predicted.index) == list(rows)
         assert_allclose(predicted[fitted.columns], fitted.loc[rows], atol=1e-9)

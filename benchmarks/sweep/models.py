@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import pandas as pd
+
 import mmstats
 from benchmarks.sweep.problems import Problem
 
@@ -34,6 +36,12 @@ class Model:
             return _with_effects(problem)
         if self.splits:
             return _with_groups(problem)
+        if self.function == "ordered":  # Any order of the labels will do to try the solver.
+            ranked = pd.Categorical(problem.frame[problem.response], ordered=True)
+            return replace(problem, frame=problem.frame.assign(**{problem.response: ranked}))
+        if self.function == "conditional_logit":
+            found = _with_effects(problem)
+            return found and replace(found, absorbed=None, groups=found.absorbed)
         if self.shape is None:
             return problem
         numeric = [term for term in problem.terms if term in problem.sizes]
@@ -44,6 +52,7 @@ class Model:
 
     def fit(self, problem: Problem, **options: Any) -> Any:
         arguments = self.arguments | ({self.splits: "_group"} if self.splits else {})
+        arguments = self.arguments | ({"groups": problem.groups} if problem.groups else {})
         model = getattr(mmstats, self.function)(problem.formula, problem.frame, **arguments)
         if self.absorbs:  # Its bootstrap resamples the levels, so its own errors do too.
             options["cluster"] = problem.absorbed
@@ -113,6 +122,9 @@ MODELS = {
     "glm-count": Model("glm", "count", SANDWICH, arguments={"family": "negative_binomial"}),
     "tobit": Model("tobit", "count", SANDWICH),
     "mnlogit": Model("mnlogit", "classes", SANDWICH),
+    "ordered": Model("ordered", "classes", SANDWICH),
+    "ordered-probit": Model("ordered", "classes", SANDWICH, arguments={"link": "probit"}),
+    "conditional_logit": Model("conditional_logit", "binary", SANDWICH),
     "phreg": Model("phreg", "survival", SANDWICH),
     "aft": Model("aft", "survival"),
     "ols-lasso": Model("ols", "number", method=LASSO, share=0.05),

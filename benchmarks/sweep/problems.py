@@ -29,6 +29,7 @@ class Problem:
     absorbed: str | None = None
     # An endogenous term and its instruments, as in "d ~ z1 + z2".
     instrumented: str | None = None
+    groups: str | None = None
 
     @property
     def formula(self) -> str:

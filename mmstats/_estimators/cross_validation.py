@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mmstats._estimators.sample import Sample
+from mmstats._formula.groups import check_groups_whole
 from mmstats._inference.covariance import CovarianceOptions
 from mmstats._inference.effect_counts import is_nested
 from mmstats._linalg.effects import Term
@@ -41,11 +42,15 @@ def read_folds(sample: Sample, given: Any, errors: CovarianceOptions, default: i
         codes = sample.data.per_row(given, "folds", "labels")
         if (count := int(codes.max()) + 1) < 2:
             raise DataError("folds must have at least two distinct labels among the rows used.")
+        check_groups_whole(sample.data, codes, "folds")
         return Folds(count, codes)
     count = default if given is None else whole_number("folds", given, 2)
     units, most = None, sample.design.n_rows
     if errors.groups:
         units, most = errors.groups[0], errors.n_groups[0]
+    elif "groups" in sample.data.rows:
+        labels, units = np.unique(sample.data.rows["groups"], return_inverse=True)
+        most = labels.size
     if terms := sample.data.absorbed:
         first = Term(terms[0].codes, len(terms[0].levels))
         if units is None or not is_nested(first, units):

@@ -164,7 +164,9 @@ def _rows_on_edge(fit: ModelFit) -> int:
     loss, predictor, theta = fit.objective.loss, fit.objective.predictor, fit.theta
 
     def count(block: Block) -> int:
-        eta = predictor(block, theta)[0] + _EDGE * loss.stride * np.array([[-1.0], [1.0]])
+        eta = predictor(block, theta)[0] + _EDGE * loss.predictor_unit(NO_AUX) * np.array(
+            [[-1.0], [1.0]]
+        )
         with np.errstate(all="ignore"):
             return int(np.isnan(loss.slope(block.y, eta, NO_AUX)).any(axis=0).sum())
 

@@ -68,7 +68,7 @@ class MaximumLikelihood(Estimator):
 def separated(fit: ModelFit, direction: Array) -> ModelFit:
     """The fit, with a warning that names the estimates which diverge along ``direction``."""
     names, moves = fit.coordinates.names, fit.coordinates.matrix @ direction
-    count = len(names) - fit.coordinates.n_logged
+    count = fit.kept.size * fit.objective.loss.n_outputs
     return fit.unconverged().noting(
         separation_note(fit.sample.design.rows, fit.kept, names, moves[:count])
     )

@@ -85,11 +85,15 @@ class Sample:
         """The columns whose rank is judged, and the intercept among them."""
         return self.design, self.data.intercept
 
+    def _as_stored(self, rows: Rows) -> Rows | None:
+        """The candidates' own values, where those whose rank is judged have been centred."""
+        return None if self.loss_type.separable else rows
+
     @cached_property
     def conditioned(self) -> Conditioned:
         (design, intercept), columns = self._to_condition(), self.candidates
         rows = design.rows
-        if not (columns.size or self.loss_type.separable):
+        if not (columns.size or self.loss_type.sees_constant):
             return Conditioned(self.design, Basis(columns, np.eye(0), np.eye(0)), 0.0)
         _check_estimable(self.nobs, columns.size)
         if columns.size < rows.n_columns:
@@ -106,9 +110,7 @@ class Sample:
         def single() -> list[int]:
             return np.flatnonzero(np.isin(columns, self.data.single_columns())).tolist()
 
-        design, basis = condition(
-            design, intercept, single, None if self.loss_type.separable else rows
-        )
+        design, basis = condition(design, intercept, single, self._as_stored(rows))
         if basis.kept.size == 0:
             raise DataError("Nothing is left to estimate: every column is zero or redundant.")
         return Conditioned(design, replace(basis, kept=columns[basis.kept]), centre)
@@ -148,6 +150,8 @@ class Sample:
         basis, notes = self.conditioned.basis, []
         if basis.kept.size < self.candidates.size:
             others = "the absorbed effects or " * bool(self.data.absorbed) + "earlier columns"
+            if "groups" in self.data.rows:
+                others = "earlier columns, or as constant within every group"
             message = f"Dropped as collinear with {others}: {listed(self.dropped, 10)}."
             notes.append(warn(message, CollinearityWarning))
         if basis.condition is not None and basis.condition > 1e4:

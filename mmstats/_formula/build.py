@@ -50,7 +50,7 @@ def from_formula(
 
     Parameters
     ----------
-    response : {"numeric", "binary", "classes", "survival"}
+    response : {"numeric", "binary", "classes", "ordered", "survival"}
     rows : mapping
         Per-row arguments such as ``weights``: None, a column's name, a Series or an array.
     absorb_intercept : bool

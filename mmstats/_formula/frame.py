@@ -122,7 +122,7 @@ class ModelFrame:
 
 def row_variable(table: Table, value: Any, name: str, needed: Array | None = None) -> Variable:
     """A per-row argument of a model: labels for strata and groups, and otherwise numbers."""
-    kind = "labels" if name in ("strata", "treatment", "by") else "numeric"
+    kind = "labels" if name in ("strata", "groups", "treatment", "by") else "numeric"
     return read_per_row(table, value, name, kind, needed)
 
 

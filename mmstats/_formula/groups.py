@@ -11,6 +11,7 @@ from mmstats._formula import ModelData
 from mmstats._formula.table import Table
 from mmstats._linalg.rows import needs_memory
 from mmstats._parallel import is_dask
+from mmstats._typing import Array
 from mmstats.errors import DataError
 
 
@@ -18,7 +19,7 @@ def _is_column(value: Any) -> bool:
     return isinstance(value, str) or np.ndim(value) == 1
 
 
-def crossed(strata: Any, data: Any) -> Any:
+def crossed(strata: Any, data: Any, argument: str = "strata") -> Any:
     """One column of labels such as "a=1, b=2" for several columns or their names; else as given."""
     if isinstance(strata, pd.DataFrame) and strata.shape[1] > 1:
         strata = [column for _, column in strata.items()]
@@ -30,7 +31,7 @@ def crossed(strata: Any, data: Any) -> Any:
         table = Table.of({} if data is None else data)
         if data is None or (len(strata) == len(table) and not all(n in table for n in strata)):
             return strata  # A label for each row.
-        strata = [table.per_row(name, "strata").rename(name) for name in strata]
+        strata = [table.per_row(name, argument).rename(name) for name in strata]
     elif not all(np.ndim(each) == 1 and not isinstance(each, tuple) for each in strata):
         return strata
     frame = pd.concat([pd.Series(each) for each in strata], axis=1)
@@ -65,6 +66,22 @@ def _codes(data: ModelData, way: Any, argument: str) -> Any:
     return codes
 
 
+def varies_in_groups(groups: Array, values: Array) -> Array:
+    """The rows whose value is not that of the last row of their group."""
+    last = np.zeros(groups.max() + 1, values.dtype)
+    last[groups] = values
+    return values != last[groups]
+
+
+def check_groups_whole(data: ModelData, codes: Any, argument: str) -> None:
+    """Where a model has groups, those are independent and their rows are not."""
+    if "groups" in data.rows and (split := varies_in_groups(data.rows["groups"], codes)).any():
+        raise DataError(
+            f"{argument} must keep each of the model's groups whole, but it splits those of "
+            f"{data.table.rows_named(split)}. Use labels that are the same on a group's rows."
+        )
+
+
 def read_groups(
     data: ModelData, given: Any, argument: str
 ) -> tuple[tuple[Any, ...], tuple[str, ...], tuple[int, ...]]:
@@ -87,4 +104,6 @@ def read_groups(
                 f"{argument}{f' column {name!r}' if name else ''} has one value in all the rows "
                 "used. Clustering needs at least two groups, and is reliable from a few dozen."
             )
+    for codes in groups:
+        check_groups_whole(data, codes, argument)
     return groups, () if None in names else tuple(map(str, names)), counts

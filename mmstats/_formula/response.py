@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ RESPONSE_KINDS: dict[str, Kind] = {
     "survival": "numeric",
     "binary": "any",
     "classes": "labels",
+    "ordered": "labels",
 }
 RESPONSE_MEND = "This model needs a numeric response; for classes use logit or mnlogit."
 
@@ -55,6 +57,17 @@ def class_labels(name: str, seen: tuple[Any, ...]) -> tuple[Any, ...]:
     return seen
 
 
+def ranked_labels(name: str, seen: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Labels that were given no rank: numbers have their own, and the alphabet is none."""
+    if all(isinstance(label, Number) for label in seen):
+        return tuple(sorted(seen))
+    raise DataError(
+        f"The response {name} has labels with no order: {listed(seen, 8)}. List them from lowest "
+        "to highest, as in pd.Categorical(column, [lowest, ..., highest], ordered=True), or use "
+        "mnlogit if they have no rank."
+    )
+
+
 def _as_whole(labels: tuple[Any, ...]) -> tuple[Any, ...]:
     """Whole floats as integers, since one missing value turns a column of codes into floats."""
     if all(isinstance(label, float) and label.is_integer() for label in labels):
@@ -63,10 +76,10 @@ def _as_whole(labels: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def coded_response(y: Variable, name: str, response: str, classes: tuple[Any, ...] | None) -> Array:
-    """A fresh array: integer codes for "classes", and otherwise floats."""
+    """A fresh array: integer codes for classes, and otherwise floats."""
     if isinstance(y, Labels):
         codes = y.codes_in(classes or (), name)
-        return codes.astype(np.intp if response == "classes" else float)
+        return codes.astype(np.intp if RESPONSE_KINDS[response] == "labels" else float)
     if classes is not None and classes != (0, 1):
         return (y == classes[1]).astype(float)
     return y.astype(float)

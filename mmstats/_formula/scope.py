@@ -7,7 +7,7 @@ import contextlib
 import pickle
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -173,11 +173,11 @@ class Scope:
             return as_identifiers(column, name)
         labels = as_labels(column, name)
         if value.levels is None:
-            return Labels(labels.codes, labels.levels, labels.declared, contrast=value.contrast)
+            return replace(labels, contrast=value.contrast)
         levels = tuple(pd.Index(list(value.levels), dtype=object).unique().tolist())
         levels = tuple(level.item() if isinstance(level, np.generic) else level for level in levels)
         codes = labels.codes_in(levels, name, "its levels=")
-        labels = Labels(codes, levels, declared=True, contrast=value.contrast)
+        labels = Labels(codes, levels, declared=True, contrast=value.contrast, ordered=True)
         return Identifiers.of(labels) if kind == "identifiers" else labels
 
     def evaluate(self, term: Expression, table: Table, usable: Array | None = None) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from mmstats._formula import text
 from mmstats._formula.frame import ModelFrame
 from mmstats._formula.parse import RESPONSE, Key
-from mmstats._formula.response import binary_classes, class_labels, landmarks
+from mmstats._formula.response import binary_classes, class_labels, landmarks, ranked_labels
 from mmstats._formula.variables import Labels, sorted_levels
 from mmstats._messages import listed, warn
 from mmstats._typing import Array
@@ -28,6 +28,7 @@ class Tally:
     declared: bool
     intended: bool
     contrast: Any
+    ordered: bool = False
 
     @property
     def used(self) -> tuple[Any, ...]:
@@ -39,7 +40,8 @@ class Tally:
         total = collections.Counter(dict(zip(self.levels, self.counts, strict=True)))
         total.update(dict(zip(other.levels, other.counts, strict=True)))
         levels = sorted_levels(total)
-        return replace(self, levels=levels, counts=np.array([total[level] for level in levels]))
+        counts = np.array([total[level] for level in levels])
+        return replace(self, levels=levels, counts=counts, ordered=False)
 
 
 @dataclass
@@ -70,7 +72,7 @@ class Survey:
             if key.role == "absorbed":
                 continue
             if isinstance(variable, Labels):
-                traits = variable.declared, variable.intended, variable.contrast
+                traits = variable.declared, variable.intended, variable.contrast, variable.ordered
                 survey.tallies[key] = Tally(variable.levels, frame[key].counts(), *traits)
             else:
                 survey.widths[key] = 1 if variable.ndim == 1 else variable.shape[1]
@@ -116,13 +118,15 @@ class Survey:
 
     def classes(self, response: str) -> tuple[Any, ...] | None:
         """The labels of a coded response."""
-        if response not in ("binary", "classes"):
+        if response not in ("binary", "classes", "ordered"):
             return None
         name, tally = self.names[RESPONSE], self.tallies.get(RESPONSE)
         if tally is None:
             return binary_classes(name, self.landmarks, numeric=True)
         if response == "binary":
             return binary_classes(name, tally.used, numeric=False)
+        if response == "ordered" and not tally.ordered:
+            return class_labels(name, ranked_labels(name, tally.used))
         return class_labels(name, tally.used)
 
     def _why_empty(self) -> str:

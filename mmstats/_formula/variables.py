@@ -30,6 +30,7 @@ class Labels:
     declared: bool = False  # The user set the order of the levels.
     intended: bool = True  # False for bare text, which may be numbers or dates read badly.
     contrast: Any = None
+    ordered: bool = False  # The user said that the order is one of rank.
 
     def __getitem__(self, rows: Array) -> Labels:
         return replace(self, codes=self.codes[rows])
@@ -110,7 +111,8 @@ def as_labels(column: Any, name: str) -> Labels:
     column = decoded(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         coded = column.array
-        return Labels(coded.codes.astype(np.intp), tuple(coded.categories.tolist()), declared=True)
+        levels = tuple(coded.categories.tolist())
+        return Labels(coded.codes.astype(np.intp), levels, True, ordered=bool(coded.ordered))
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError):

@@ -169,8 +169,8 @@ def _unidentified(replicates: Objective, to_params: Array) -> Array:
     design, block = replicates.design, replicates.design.rows.whole()
     assert block.weights is not None
     Z, width = block.X @ design.root, design.n_columns
-    if not replicates.loss.separable:
-        # A survival loss sees no constant, so a level that is lost leaves its column constant.
+    if not replicates.loss.sees_constant:
+        # Where no constant counts, a level that is lost leaves its column constant.
         counted = block.weights * block.extra.get("informative", 1.0)
         each = (replace(block, X=Z, weights=weights) for weights in counted)
         grams = np.array([gram(centred(one), one.weights) for one in each])

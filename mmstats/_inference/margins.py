@@ -25,7 +25,7 @@ class MeansAround(NamedTuple):
     position: int
     low: Means
     high: Means
-    span: float
+    span: complex
 
 
 def elementwise(mean: Callable, rate: Callable, eta: Array) -> tuple[Array, Array]:
@@ -39,6 +39,11 @@ def logarithmic(link: Means, eta: Array) -> tuple[Array, Array]:
     if (means <= 0).any():
         raise ValueError("Elasticities need predictions above zero, and some of these are not.")
     return np.log(means), rates / means[:, None]
+
+
+def _through_offset(block: Block, rates: Array) -> Array | float:
+    """The gradient that comes of an offset which itself moves with the coefficients."""
+    return rates @ block.extra["offset_rates"].T if "offset_rates" in block.extra else 0.0
 
 
 class Move(NamedTuple):
@@ -85,6 +90,7 @@ class Effects:
         for column, factor, (low, high) in self._ends(block):
             weights = block.weigh(factor * np.ones(len(block)))
             gradient = transpose_times(block.X, (high[2] - low[2]) * weights)
+            gradient += _through_offset(block, (high[2] - low[2]) * weights)
             gradient[..., column] += high[2] @ (high[0] * weights) - low[2] @ (low[0] * weights)
             totals.append((high[1] - low[1]) @ weights)
             gradients.append(gradient)
@@ -97,4 +103,5 @@ class Effects:
             self.link(self._eta(block, X)) for X in (block.X, other)
         )
         gradient = transpose_times(other, high_rates * weights)
+        gradient += _through_offset(block, (high_rates - low_rates) * weights)
         return (high - low) @ weights, gradient - transpose_times(block.X, low_rates * weights)

@@ -101,9 +101,14 @@ def _reweigh(scheme: Scheme, seed: int, count: int, block: Block) -> Block:
         draws = draws[:, block.extra["unit"]]
     else:
         rng = np.random.default_rng([seed, block.start])
-        draws = _draw(scheme, rng, count, len(block), block.counts)
-        if block.counts is not None:
-            draws = draws / block.counts
+        # The rows of a conditional likelihood are drawn by its groups.
+        first: Any = slice(None)
+        units: Any = first
+        if "groups" in block.extra:
+            _, first, units = np.unique(block.extra["groups"], True, True)
+        repeats = None if block.counts is None else block.counts[first]
+        draws = _draw(scheme, rng, count, block.y[..., first].shape[-1], repeats)
+        draws = (draws if repeats is None else draws / repeats)[:, units]
     return replace(block, weights=block.weigh(draws))
 
 

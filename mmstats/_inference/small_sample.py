@@ -86,6 +86,9 @@ def _hat(fit: Fit, block: Block, codes: Array) -> _Hat:
         X = np.column_stack([X - block.total(X.T) / block.total_weight(), np.ones(len(X))])
     elif not (loss.quadratic or loss.cornered):
         working = fit.working_weights()(block).clip(0)
+        if not loss.sees_constant:  # Its aux has fitted one.
+            X = np.column_stack([X, np.ones(len(X))])
+            more = loss.slope(block.y, *objective.predictor(block, fit.theta))[:, None]
     if fit.effects is not None:
         weights = block.weights if working is None else block.weigh(working + 1e-12 * working.max())
         if len(columns := _crossing_effects(fit.effects, codes, weights)):
@@ -101,7 +104,7 @@ def _hat(fit: Fit, block: Block, codes: Array) -> _Hat:
 
     if loss.likelihood and working is not None and fit.effects is None:
         slope = loss.slope(block.y, *objective.predictor(block, fit.theta))
-        return _Hat(cross, width, likelihood=(X, working, slope))
+        return _Hat(cross, width, more, (X, working, slope))
     return _Hat(cross, width, more)
 
 

@@ -42,6 +42,8 @@ class Loss:
     n_outputs = 1
     n_aux = 0
     separable = True
+    # False where a constant in eta changes nothing, or is the aux's to fit: there is no intercept.
+    sees_constant = True
     degree = 1  # the total loss grows as this power of the number of rows
     smooth = True
     convex = True
@@ -55,6 +57,8 @@ class Loss:
     cornered = False
     # The last entries of aux that are reported among the params, each as its exponential.
     aux_names: tuple[str, ...] = ()
+    # For an aux that moves points on the scale of eta, as cut points do: a row for each point.
+    shifts: Array | None = None
     # A setting in the units of y that the data decide: a residual scale, or a bandwidth.
     width: float | None = None
 
@@ -67,8 +71,7 @@ class Loss:
     tail_rate = 1.0
     # The responses that a likelihood fits perfectly as eta runs to −∞, and then to +∞.
     limits: tuple[float, ...] = ()
-    # A move of a likelihood's eta that changes the fit much, and whether zero is a fair start.
-    stride = 1.0
+    # Whether a predictor of zero is a fair start, as it is not under a link such as 1/μ.
     starts_at_zero = True
     # What multiplies a likelihood's inverse Hessian; None if the residuals must tell it.
     dispersion: float | None = 1.0

@@ -14,12 +14,12 @@ from mmstats._typing import Array
 
 
 class CoupledLoss(Loss):
-    """A survival loss: no constant in eta changes it, and it reads ``extra["status"]``.
+    """No constant in eta changes it, and ``extra["status"]`` marks its events.
 
     A subclass computes one replicate, in `coupled_totals` and `curvature`.
     """
 
-    separable = False
+    separable = sees_constant = False
 
     @classmethod
     def prepare(cls, block: Block) -> Block:

@@ -63,8 +63,8 @@ class GLMLoss(Family):
 
     starts_at_zero = False
     is_observed = False
-    # The typical curvature and loss, which `of` sets.
-    _bound = _unit = 1.0
+    # The typical curvature, loss and move of the predictor, which `of` sets.
+    _bound = _unit = stride = 1.0
 
     def __init__(self, variance: Variance, link: GLMLink, dispersion: float | None) -> None:
         self.law, self.form, self.link, self.dispersion = variance, link, link.pair, dispersion
@@ -166,6 +166,9 @@ class GLMLoss(Family):
 
     def unit(self, aux: Array) -> float:
         return self._unit
+
+    def predictor_unit(self, aux: Array) -> float:
+        return self.stride
 
     def intercepts(self, design: Design) -> Array:
         if self.link == LOG:

@@ -214,7 +214,7 @@ class Model:
             given["data"],
             response=given.get("response", cls._response),
             rows=cls._per_row(given),
-            absorb_intercept=not cls._loss_type.separable,
+            absorb_intercept=not cls._loss_type.sees_constant,
             **{name: given[name] for name in ("subset", "missing", "drop_cols")},
         )
         arguments = {name: given[name] for name in cls._own_arguments}

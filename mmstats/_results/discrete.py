@@ -14,7 +14,9 @@ from mmstats._linalg.matrix import times
 from mmstats._linalg.rows import Block
 from mmstats._losses.families import Family, total_offset
 from mmstats._messages import choose, strict_keywords
+from mmstats._record.schema import Record
 from mmstats._results.fitted import (
+    Fitted,
     lazy_on_dask,
     linear_predictor,
     with_prediction_errors,
@@ -34,20 +36,29 @@ def new_values(rows: NewRows, given: Any, column: str | None, name: str) -> Arra
     return None if given is None else rows.per_row(given, name, "numeric")
 
 
+def offset_on(result: Fitted, exog: Any, **given: Any) -> Array | float:
+    """What the given offset and exposure, or else the model's columns, add to new rows."""
+    if exog is None:
+        if any(value is not None for value in given.values()):
+            raise ValueError("An offset or exposure goes with new data: pass those too.")
+        return 0.0
+    rows, columns = result._new_rows(exog), result._record.data.spec.row_columns
+    values = {name: new_values(rows, each, columns.get(name), name) for name, each in given.items()}
+    offset = total_offset(values["offset"], values.get("exposure"))
+    return 0.0 if offset is None else offset
+
+
+def event_note(record: Record) -> list[str]:
+    """Which of two labels is the event."""
+    classes = record.data.spec.classes or (0, 1)
+    note = f"The event is {record.data.response_name} = {classes[1]}."
+    return [] if repr(classes) == "(0, 1)" else [note]
+
+
 class ScalarResults(DiscreteResults):
     """A fit with one linear predictor, which an offset may shift."""
 
-    def _offset(self, exog: Any, **given: Any) -> Array | float:
-        if exog is None:
-            if any(value is not None for value in given.values()):
-                raise ValueError("An offset or exposure goes with new data: pass those too.")
-            return 0.0
-        rows, columns = self._new_rows(exog), self._record.data.spec.row_columns
-        values = {
-            name: new_values(rows, each, columns.get(name), name) for name, each in given.items()
-        }
-        offset = total_offset(values["offset"], values.get("exposure"))
-        return 0.0 if offset is None else offset
+    _offset = offset_on
 
     def _predict(self, exog: Any, which: str, **given: Any) -> Any:
         linear = choose("which", which, ("mean", "linear")) == "linear"
@@ -151,13 +162,7 @@ class BinaryResults(ScalarResults):
         return self._rows.sum(counts)
 
     def _notes(self) -> list[str]:
-        classes = self._record.data.spec.classes or (0, 1)
-        event = (
-            []
-            if repr(classes) == "(0, 1)"
-            else [f"The event is {self._record.data.response_name} = {classes[1]}."]
-        )
-        return [*event, *super()._notes()]
+        return [*event_note(self._record), *super()._notes()]
 
 
 class LogitResults(BinaryResults):

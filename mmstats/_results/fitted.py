@@ -161,6 +161,10 @@ class Fitted(Estimates):
         """The means of all outcomes, and their derivatives, from the linear predictors."""
         return partial(elementwise, *self._link)
 
+    def _margin_rows(self, at: str, atexog: Any) -> tuple[Rows, list[str]]:
+        """The rows whose means have marginal effects, and notes on what those mean."""
+        return self._rows, []
+
     @property
     def _means_around(self) -> list[MeansAround]:
         """One for each parameter besides the coefficients that the means depend on."""

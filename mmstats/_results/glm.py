@@ -18,7 +18,7 @@ from mmstats._losses.base import NO_AUX
 from mmstats._losses.glm import GLMLoss
 from mmstats._losses.links import IDENTITY
 from mmstats._messages import Unavailable, choose, strict_keywords
-from mmstats._results.discrete import OVERDISPERSED, ScalarResults
+from mmstats._results.discrete import OVERDISPERSED, ScalarResults, event_note
 from mmstats._results.fitted import lazy_on_dask, linear_predictor, with_prediction_errors
 from mmstats._results.prediction import Prediction
 from mmstats._solvers.objective import Objective
@@ -308,10 +308,7 @@ class GLMResults(ScalarResults):
         return self._described() | self._known({"Deviance": "deviance", "Log-likelihood": "llf"})
 
     def _notes(self) -> list[str]:
-        record, notes = self._record, super()._notes()
-        classes = record.data.spec.classes or (0, 1)
-        if repr(classes) != "(0, 1)":
-            notes.insert(0, f"The event is {record.data.response_name} = {classes[1]}.")
+        record, notes = self._record, [*event_note(self._record), *super()._notes()]
         plain = record.selection is None and self.cov_type == "nonrobust" and self.df_resid > 0
         counted = self._precisions or record.arguments["family"]["family"] != "binomial"
         if plain and counted and record.settings["scale"] is None and self.scale == 1:

@@ -87,7 +87,7 @@ def _differing(full: Fitted, restricted: Fitted) -> list[str]:
     found = set(ours) ^ set(theirs)
     for name in set(ours) & set(theirs) if full._rows.in_memory else ():
         a, b = ours[name], theirs[name]
-        if name == "strata":  # Their labels do not matter.
+        if name in ("strata", "groups"):  # Their labels do not matter.
             a, b = pd.factorize(a)[0], pd.factorize(b)[0]
         found |= set() if np.array_equal(a, b) else {name}
     return sorted(found)
@@ -135,7 +135,9 @@ def _nested_null(full: Fitted, restricted: Fitted) -> lr.Null | TiedNull:
         "the fits must be on the same rows and strata, with the same response, weights or offsets, "
         f"but they differ in {listed(differing) or 'the response'}."
     )
-    if "strata" in differing or not np.isclose(full.nobs, restricted.nobs, rtol=1e-12):
+    if {"strata", "groups"} & set(differing) or not np.isclose(
+        full.nobs, restricted.nobs, rtol=1e-12
+    ):
         raise unlike
     embedding = _embedding(full, restricted)
     to_full = block_diagonal([np.kron(outputs, embedding), np.eye(loss.n_aux)])

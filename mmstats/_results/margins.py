@@ -29,7 +29,7 @@ def get_margeff(
 ) -> MarginalEffects:
     at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
     method = choose("method", method, ("dydx", "eydx", "dyex", "eyex"))
-    rows, notes = result._rows, []
+    rows, notes = result._margin_rows(at, atexog)
     if "exposure" in result._record.data.rows:
         rows = rows.transformed(lambda block: replace(block, offset=block.extra.get("offset")))
         notes.append("Effects are on the rate for each unit of exposure.")
@@ -42,7 +42,7 @@ def get_margeff(
     names, means, gradients, more = take(rows)
     with quietly():
         others = {
-            each.position: (take(rows, each.high)[1] - take(rows, each.low)[1]) / each.span
+            each.position: np.real((take(rows, each.high)[1] - take(rows, each.low)[1]) / each.span)
             for each in (result._means_around if gradients is not None else ())
         }
     linear = result._link is IDENTITY and method == "dydx"

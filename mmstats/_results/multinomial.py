@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
 from mmstats._inference.margins import Means
 from mmstats._linalg.matrix import dense
 from mmstats._linalg.rows import Block
-from mmstats._losses.links import LOGIT
 from mmstats._losses.multinomial import MultinomialLoss
 from mmstats._messages import choose, strict_keywords
+from mmstats._results.classes import ClassResults
 from mmstats._results.fitted import lazy_on_dask, linear_predictor, with_prediction_errors
-from mmstats._results.likelihood import DiscreteResults, ratios
+from mmstats._results.likelihood import ratios
 from mmstats._results.prediction import Prediction
 from mmstats._typing import Array
 
@@ -40,12 +39,8 @@ def _shares_and_rates(has_predictor: Array, eta: Array) -> tuple[Array, Array]:
     return shares, shares[:, None] * (own - shares[has_predictor])
 
 
-class MultinomialResults(DiscreteResults):
+class MultinomialResults(ClassResults):
     """A multinomial fit. ``params`` has a column for each class but the base."""
-
-    @property
-    def _outcomes(self) -> tuple[Any, ...]:
-        return tuple(self._record.data.spec.classes or ())
 
     @property
     def _has_predictor(self) -> Array:
@@ -87,50 +82,12 @@ class MultinomialResults(DiscreteResults):
         >>> res.get_prediction(election.head(2)).summary_frame()
         """
         X, eta, index, _ = self._predictors(exog)
-        shares = _probabilities(self._has_predictor, eta).clip(1e-300, 1 - 1e-16)
-        errors, step = np.empty(shares.shape), max(2**20 // self._record.estimates.size, 1)
-        df: Any = None if self._df_inference is None else np.empty(shares.shape)
-        for at in range(0, len(index), step):
-            part = slice(at, at + step)
-            rows, rates = dense(X[part])[:, self._record.kept], self._means(eta[:, part])[1]
-            for code, rate in enumerate(rates):
-                gradients = (rate.T[:, :, None] * rows[:, None]).reshape(len(rows), -1)
-                errors[code, part] = np.sqrt(self._covariance_of(gradients, diagonal=True))
-                if df is not None:
-                    df[code, part] = self._df_of(gradients)
-        linear, errors = logit(shares).ravel(), (errors / (shares * (1 - shares))).ravel()
-        index = self._stacked(index, self._outcomes)
-        return Prediction(index, linear, errors, None if df is None else df.ravel(), *LOGIT)
 
-    @property
-    def resid(self) -> Any:
-        """For every class, 1 if the row is in it, less its probability."""
-        shares, codes = self._class_probabilities, np.arange(len(self._outcomes))[:, None]
-        values = self._rows.per_row(lambda block: (block.y == codes) - shares(block))
-        return self._labelled(values, self._outcomes)
+        def gradients(code: int, part: slice) -> Array:
+            rows, rate = dense(X[part])[:, self._record.kept], self._means(eta[:, part])[1][code]
+            return (rate.T[:, :, None] * rows[:, None]).reshape(len(rows), -1)
 
-    @property
-    def resid_misclassified(self) -> Any:
-        """1 for each row whose likeliest class is not its own, else 0."""
-        shares = self._class_probabilities
-        return self._labelled(self._rows.per_row(lambda b: 1.0 * (shares(b).argmax(0) != b.y)))
-
-    def pred_table(self) -> Array:
-        """Counts of the observed class (rows) by the likeliest one, in the order of `predict`.
-
-        Examples
-        --------
-        >>> election = mmstats.datasets.load("election")
-        >>> res = mmstats.mnlogit("party ~ ideology + age", election).fit()
-        >>> res.pred_table()
-        """
-        shares, count = self._class_probabilities, len(self._outcomes)
-
-        def counts(block: Block) -> Array:
-            cells = count * block.y + shares(block).argmax(axis=0)
-            return np.bincount(cells, block.weights, count**2)
-
-        return self._rows.sum(counts).reshape(count, count).astype(float)
+        return self._class_prediction(index, _probabilities(self._has_predictor, eta), gradients)
 
     @strict_keywords
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:

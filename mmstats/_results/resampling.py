@@ -45,6 +45,8 @@ def read_plan(
         raise ValueError('The bootstrap resamples one way of clustering: pass groups="column".')
     length = 1
     if method == "block":
+        if "groups" in result._record.data.rows:
+            raise ValueError('Blocks are runs of rows; to resample groups use method="pairs".')
         if codes:
             raise ValueError('Blocks are runs of rows; to resample clusters use method="pairs".')
         length = round(result.nobs ** (1 / 3)) if block_length is None else block_length
@@ -85,7 +87,8 @@ def record_draws(result: Estimates, plan: Plan, replicates: Replicates) -> Draws
     """The record of the replicates, with a note on each thing that went wrong among them."""
     (params, lost, curves, aux), names = replicates, result._record.names
     scheme, failed = plan.scheme, np.isnan(params).any(axis=1)
-    unit = {"block": f"blocks of {scheme.block_length} rows"}.get(scheme.method, "rows")
+    unit = "groups" if "groups" in result._record.data.rows else "rows"
+    unit = f"blocks of {scheme.block_length} rows" if scheme.method == "block" else unit
     if scheme.n_groups:
         unit = f"{scheme.n_groups} clusters"
     notes = (

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mmstats._linalg.matrix import inverse_root, times
+from mmstats._linalg.matrix import block_diagonal, inverse_root, times
 from mmstats._losses.base import NO_AUX
 from mmstats._losses.held import Held
 from mmstats._solvers.index_curvature import minimize_by_index
@@ -42,7 +42,7 @@ class Separated(Solution):
 def maximize_likelihood(objective: Objective, start: Array, controls: Controls) -> Solution:
     """Minimize the mean negative log-likelihood, or find that the data are `Separated`."""
     solution, limit = _first_attempt(objective, start, controls), controls.maxiter
-    if objective.loss.n_aux:
+    if objective.loss.n_aux and objective.loss.shifts is None:
         return _with_aux(objective, solution, controls)
     if solution.convergence.converged and _is_surely_finite(objective, solution):
         return solution
@@ -103,7 +103,7 @@ def _is_surely_finite(objective: Objective, solution: Solution) -> bool:
 def _curvature_bound(objective: Objective) -> Array:
     bound = objective.loss.bound(NO_AUX)
     outputs = bound if np.ndim(bound) else bound * np.eye(objective.loss.n_outputs)
-    return np.kron(outputs, objective.design.gram)
+    return block_diagonal([np.kron(outputs, objective.design.gram), np.eye(objective.loss.n_aux)])
 
 
 def _is_curved(objective: Objective, solution: Solution) -> bool:
@@ -127,8 +127,9 @@ def _is_curved(objective: Objective, solution: Solution) -> bool:
 
 
 def _largest_move(objective: Objective, step: Array) -> float:
-    coefs = objective.split(step)[0]
-    return max(
+    (coefs, aux), shifts = objective.split(step), objective.loss.shifts
+    of_points = 0.0 if shifts is None else np.abs(shifts @ aux).max()
+    return of_points + max(
         objective.design.rows.map(lambda block: np.abs(times(block.X, coefs)).max(initial=0))
     )
 

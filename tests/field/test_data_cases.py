@@ -157,7 +157,7 @@ def test_more_refusals(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in MODELS if MODELS[name].response not in ("event", "choice")]
+    "name", [name for name in MODELS if MODELS[name].response not in ("event", "choice", "grade")]
 )
 @pytest.mark.parametrize("dtype", ["str", "category"])
 def test_labels_are_no_numeric_response(name, dtype):

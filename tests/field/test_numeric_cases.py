@@ -99,7 +99,8 @@ def test_a_chosen_penalty_follows_the_units_of_the_response(name):
 
 def with_a_lone_level():
     df = sample()
-    df.loc[(df["time"] - df["time"].median()).abs().idxmin(), ["g", "status", "count"]] = "d", 1, 2
+    row = (df["time"] - df["time"].median()).abs().idxmin()
+    df.loc[row, ["g", "status", "count", "grade"]] = "d", 1, 2, 1
     return df
 
 

@@ -29,6 +29,7 @@ def sample(n=150, seed=0):
             "w": rng.uniform(0.5, 2, n),
             "dose": np.arange(n) % 4,
             "visits": rng.poisson(np.exp(1 + 0.5 * eta) * rng.gamma(2, 0.5, n)).astype(float),
+            "grade": np.digitize(eta + rng.logistic(size=n), [-1, 0, 1.2]).astype(float),
         }
     )
     return frame.assign(hours=(frame["y"] + 0.5).clip(0))
@@ -75,6 +76,7 @@ MODELS = {
     "negativebinomial": Spec("negativebinomial", "visits"),
     "glm": Spec("glm", "time", {"family": "gamma", "link": "log"}),
     "tobit": Spec("tobit", "hours", shapes=False),
+    "ordered": Spec("ordered", "grade", shapes=False),
     "mnlogit": Spec("mnlogit", "choice", shapes=False),
     "cox": Spec("phreg", "time", {"status": "status"}, shapes=False),
     "aft": Spec("aft", "time", {"status": "status"}, shapes=False),

@@ -73,7 +73,7 @@ def _draw_data(
     result = profile.result
     data = result.model.data
     label, y = data.response_name, np.asarray(data.y, dtype=float)
-    if data.spec.response in ("classes", "survival"):
+    if data.spec.response in ("classes", "ordered", "survival"):
         ax.plot(
             spots,
             np.full(len(spots), 0.015),
@@ -83,7 +83,7 @@ def _draw_data(
             transform=ax.get_xaxis_transform(),
             rasterized=True,
         )
-        if data.spec.response == "classes":
+        if data.spec.response != "survival":
             return f"Probability of each {label}", []
         if profile.is_relative:
             group = "" if profile.by is None else f", {profile.by} = {groups[0]}"

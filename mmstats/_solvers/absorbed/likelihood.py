@@ -45,7 +45,9 @@ def maximize_likelihood(
             if is_stale := optimality > _FAR and len(history) > 1:
                 # Far from its response, a row's loss is almost straight, and bounds no step.
                 np.maximum(
-                    curvature, np.abs(point.slope) / (_FURTHEST * loss.stride), out=curvature
+                    curvature,
+                    np.abs(point.slope) / (_FURTHEST * loss.predictor_unit(aux)),
+                    out=curvature,
                 )
             normal = problem.effects.normal(curvature)
             normal.sweep(within, accuracy)
@@ -138,7 +140,11 @@ def _search(problem: Problem, point: Point, step: Step, normal: Normal) -> Point
     """
     lead, move = normal.lead.term, step.eta
     # In a heavy tail the predictors can be vast, and their steps must keep up.
-    stride = max(problem.loss.stride, point.eta.max() / 40, -point.eta.min() / 40)
+    stride = max(
+        problem.loss.predictor_unit(point.theta[problem.n_columns :]),
+        point.eta.max() / 40,
+        -point.eta.min() / 40,
+    )
     own = -normal.lead.solve(lead.sums(point.slope))
     if lead.slopes is None:
         size = np.abs(own)
@@ -174,7 +180,10 @@ def _loses(problem: Problem, move: Array) -> Array:
 def _runs_on(problem: Problem, point: Point, step: Step, normal: Normal) -> bool:
     """Whether a step that gains nothing still moves rows, as it does for ever under separation."""
     lead, move = normal.lead.term, step.eta
-    least = min(_MOVING * problem.loss.stride, 0.8 / problem.loss.tail_rate)
+    least = min(
+        _MOVING * problem.loss.predictor_unit(point.theta[problem.n_columns :]),
+        0.8 / problem.loss.tail_rate,
+    )
     is_used = problem.block.weigh(np.ones(move.size)) > 0
     if np.abs(move * is_used).max() < least:
         return False
