@@ -82,7 +82,10 @@ class RIFReg(RecipeModel):
     ) -> Any:
         """How a statistic of y's whole distribution moves as a predictor rises in every row.
 
-        With absorbed effects, errors are by default clustered by the first factor.
+        Errors count the estimated quantile and density. With absorbed effects they are by default
+        clustered by the first factor, and the distribution is that of the rows kept. Rows tied at
+        the quantile count as below it in the share that makes the fraction below exactly q. A
+        quantile within two standard errors of a mass point gets a warning and no errors.
 
         Parameters
         ----------

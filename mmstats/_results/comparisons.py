@@ -17,8 +17,9 @@ from mmstats._linalg.matrix import dense
 from mmstats._linalg.order import median
 from mmstats._losses.logistic import probability
 from mmstats._messages import Unavailable, choose, listed, strict_keywords
-from mmstats._report import Summary, plots
+from mmstats._report import plots
 from mmstats._results import wald_tests
+from mmstats._results.parts.base import Part
 from mmstats._results.recipes import OneStatistic, RecipeResults, SeveralQuantiles, refused
 
 if TYPE_CHECKING:
@@ -33,13 +34,18 @@ _NO_TERMS = refused("The params of {} are not those of the formula's terms. Use 
 _UNBALANCED = 0.1
 
 
+class _Diagnostics(Part):
+    def _appendix(self) -> list[tuple[str, pd.DataFrame]]:
+        return cast(ComparisonResults, self._result)._diagnostic_tables()
+
+
 class ComparisonResults(RecipeResults):
     _saved = (*RecipeResults._saved, "overlap", "balance")
     # The argument that tells the groups.
     _by: ClassVar[str]
 
     predict = get_prediction = fittedvalues = resid = get_margeff = plot_fit = _NO_ROWS
-    wald_test_terms = plot_event = _NO_TERMS
+    wald_test_terms = t_test_pairwise = plot_event = _NO_TERMS
 
     @property
     def _steps(self) -> Compared:
@@ -126,17 +132,9 @@ class ComparisonResults(RecipeResults):
     def _diagnostic_tables(self) -> list[tuple[str, pd.DataFrame]]:
         raise NotImplementedError
 
-    @strict_keywords
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-    ) -> Summary:
-        found = super().summary(yname, xname, title, alpha)
-        found.tables += Summary("", tables=self._diagnostic_tables()).tables
-        return found
+    @property
+    def _parts(self) -> list[Part]:
+        return [*super()._parts, _Diagnostics(self)]
 
     def _overlap_tables(self) -> list[tuple[str, pd.DataFrame]]:
         headers = ["rows", "in effect", "least score", "median", "greatest"]

@@ -166,7 +166,9 @@ def test_a_mass_point_has_no_errors_and_leaves_the_density_beside_it_alone():
     assert_allclose(result.density[0.5], uncensored.density, rtol=0.15)
 
 
-def test_thin_tails_and_one_sided_levels_are_said():
+def test_exact_fits_thin_tails_and_one_sided_levels_are_said():
+    with pytest.warns(mmstats.DegenerateFitWarning, match="fit is exact"):
+        mmstats.rifreg("I(2 * x) ~ x + z", DATA).fit(statistic="mean")
     with pytest.warns(mmstats.InferenceWarning, match="only about 4 rows lie beyond"):
         mmstats.rifreg("y ~ x", DATA).fit(0.99)
     data = DATA.assign(rare=DATA.index.isin(DATA.index[DATA["y"] < 1][:8]))

@@ -226,7 +226,7 @@ class GapSteps(Compared):
 
     def _theta(self, at: int, influences: bool) -> Array:
         detail = self._recipe.detail
-        parts = self.split(at, influences) if detail or not self.is_reweighted else ()
+        parts = [*self.split(at, influences)] if detail or not self.is_reweighted else []
         if self.is_reweighted:
             explained, unexplained = self._totals(at, influences)
         else:

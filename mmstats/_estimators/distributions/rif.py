@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from mmstats._linalg.matrix import dense, gram
 from mmstats._losses.squared import Squared
 from mmstats._messages import listed, warn
 from mmstats._typing import Array, Matrix
-from mmstats.errors import InferenceWarning
+from mmstats.errors import DegenerateFitWarning, InferenceWarning
 
 _FEW_EXPECTED = 5
 
@@ -61,16 +62,26 @@ class OnInfluence(Recipe):
         return replace(found, shift=0 * found.shift)
 
     def cautions(self, fits: Sequence[RecipeFit]) -> tuple[str, ...]:
-        if not fits[0].objective.design.is_uneven or fits[0].nobs <= fits[0].df:
+        if fits[0].nobs <= fits[0].df:
+            return ()
+        if self.q is None and _is_exact(cast(RIFFit, fits[0])):
+            message = "The fit is exact: every residual is zero, so errors may be rounding alone."
+            return (warn(message, DegenerateFitWarning),)
+        if not fits[0].objective.design.is_uneven:
             return ()
         lone = sandwich(fits[0], CovarianceOptions("HC0", True)).notes
         return lone + _one_sided_notes(fits)
 
 
+def _is_exact(fit: RIFFit) -> bool:
+    return bool(np.abs(fit.resid).max() <= 1e-10 * np.abs(fit.statistics[""].influence()).max())
+
+
 def _one_sided_notes(fits: Sequence[RecipeFit]) -> tuple[str, ...]:
     """A small level that lies wholly on one side of a quantile has an influence without noise."""
     sample, kept = fits[0].sample, fits[0].kept
-    block, found = sample.design.rows.whole(), {}
+    block = sample.design.rows.whole()
+    found: list[tuple[str, float]] = []
     quantiles = [one for fit in fits if not fit.is_tied for one in fit.statistics[""].quantiles]
     counts = np.ones(len(block)) if block.counts is None else block.counts
     for column in kept if quantiles else ():
@@ -82,7 +93,7 @@ def _one_sided_notes(fits: Sequence[RecipeFit]) -> tuple[str, ...]:
         for each in quantiles:
             expected = size * (each.level if low > each.value else 1 - each.level)
             if (low > each.value or high < each.value) and expected < _FEW_EXPECTED:
-                found[sample.data.columns[column], each.level] = None
+                found.append((sample.data.columns[column], each.level))
     if not found:
         return ()
     names, levels = (dict.fromkeys(each) for each in zip(*found, strict=True))
