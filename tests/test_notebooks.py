@@ -32,8 +32,8 @@ def warnings_in(outputs):
     return [text for text in streams if "Warning" in text]
 
 
-def test_the_six_notebooks_are_found():
-    assert len(NOTEBOOKS) == 6
+def test_the_seven_notebooks_are_found():
+    assert len(NOTEBOOKS) == 7
 
 
 def test_a_warning_is_noticed(tmp_path):
