@@ -41,6 +41,7 @@ _SPELLINGS = {
     CLUSTERS: "g nclusters nclust ngroups numclusters",
     FIRST_STAGE_F: "ivf ivf1 ivwald ivwald1 firststage firststagefstat firststagefstatistic",
     "Effective F": "efff",
+    "Conditional F": "swf",
     "Wu-Hausman p-value": "wuhausman wh whp hausman",
     "Sargan p-value": "sargan sarganp",
     "Hansen J p-value": "hansenj hansen j jp",

@@ -29,7 +29,15 @@ _R_SQUARED = Markup("R²", latex="$R^2$", html="<i>R</i>²")
 _SLOPES = re.compile(r"(.+?)(\[\[?)(.+?)\]\]?")
 _COUNTS = (statistics.OBSERVATIONS, statistics.CLUSTERS, "Events")
 # Differences in these matter by the unit, so a journal's table gives them one decimal.
-_COARSE = ("Log-likelihood", "AIC", "BIC", "F-statistic", statistics.FIRST_STAGE_F, "Effective F")
+_COARSE = (
+    "Log-likelihood",
+    "AIC",
+    "BIC",
+    "F-statistic",
+    "First-stage F",
+    "Effective F",
+    "Conditional F",
+)
 
 
 @dataclass(frozen=True)

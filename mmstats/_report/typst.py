@@ -11,15 +11,16 @@ _THICK, _THIN = "table.hline(stroke: 0.08em),", "table.hline(stroke: 0.05em),"
 # The table is measured, so that its notes wrap at its width. It shrinks by the size of its type, as
 # a scaled box could not break across pages.
 _FITTED = """\
-  let fitted = layout(size => {
+  layout(size => {
     let width = measure(body).width
-    let shrunk = text(size: 0.99em * (size.width / width), body)
     let long = measure(body).height > 0.8 * size.height
-    block(width: calc.min(calc.max(width, 0.6 * size.width), size.width), breakable: long, {
+    show figure: set block(breakable: long)
+    let shrunk = text(size: 0.99em * (size.width / width), body)
+    let room = calc.min(calc.max(width, 0.6 * size.width), size.width)
+    let fitted = block(width: room, breakable: long, {
       align(center, if width > size.width { shrunk } else { body })
       block(above: 0.6em, width: 100%, align(left, text(size: 0.85em, notes)))
-    })
-  })"""
+    })"""
 
 
 def to_typst(page: Page) -> str:
@@ -42,7 +43,6 @@ def to_typst(page: Page) -> str:
         [
             "#{",
             "  set par(justify: false)",
-            "  show figure: set block(breakable: true)",
             "  let stars(marks) = box(width: 0pt, align(left, box(width: 2em, marks)))",
             "  let rule = place(bottom, dy: 0.35em, line(length: 100%, stroke: 0.03em))",
             "  let body = table(",
@@ -50,7 +50,8 @@ def to_typst(page: Page) -> str:
             "  )",
             f"  let notes = {notes}",
             _FITTED,
-            f"  {shown}",
+            f"    {shown}",
+            "  })",
             "}\n",
         ]
     )

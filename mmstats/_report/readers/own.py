@@ -25,6 +25,7 @@ _RATIOS = {
 _DIAGNOSTICS = {
     "first_stage_f": (statistics.FIRST_STAGE_F, "statistic"),
     "effective_f": ("Effective F", "statistic"),
+    "conditional_f": ("Conditional F", "statistic"),
     "wu_hausman": ("Wu-Hausman p-value", "pvalue"),
     "sargan": ("Sargan p-value", "pvalue"),
     "hansen_j": ("Hansen J p-value", "pvalue"),
@@ -126,7 +127,8 @@ def _base(result: Any) -> str | None:
 
 
 def _cautions(result: Any) -> tuple[str, ...]:
-    record, dropped, notes = result._record, result.dropped_columns, result._notes()
+    record, dropped = result._record, result.dropped_columns
+    notes = [*record.notes, *(note for part in result._parts for note in part._notes([]))]
     cautions = {
         "The optimum is not unique": any("optimum is not unique" in n for n in notes),
         "The instruments are weak": any("instruments are weak" in n for n in notes),
