@@ -10,7 +10,7 @@ from tests.support import options
 from tests.support.examples import PAGES, ROOT
 
 EXPORTS = {name: getattr(mmstats, name) for name in mmstats.__all__}
-ALIASES = {"multinomial", "wls"}
+ALIASES = {"multinomial", "wls", "MNLogit", "PHReg"}
 
 
 @pytest.mark.parametrize("name", options.TABLES)

@@ -11,11 +11,17 @@ from pathlib import Path
 import dask.dataframe as dd
 import numpy as np
 
-from mmstats.errors import MMStatsWarning
+from mmstats.errors import DataError, MMStatsWarning
 from tests.support.catalog import Spec, sample
 
 PAGE = Path(__file__).parents[2] / "docs" / "options.md"
+# Weights and clusters keep the 30 firms whole, as a conditional logit needs.
+FIRM = np.arange(240) % 30
 DATA = sample(240).assign(
+    share=1 + FIRM / 30,
+    times=1 + FIRM % 3,
+    sector=FIRM % 10,
+    region=FIRM // 3,
     year=np.arange(240) // 30,
     lat=np.linspace(0, 20, 240),
     shift=lambda d: 0.1 * d["w"],
@@ -28,11 +34,18 @@ MODELS = [
     Spec("quantreg"),
     Spec("composite_quantreg", own={"q": [0.3, 0.7]}),
     Spec("mmqreg"),
+    Spec("rifreg"),
+    Spec("qte", arguments={"treatment": "event"}),
+    Spec("decompose", arguments={"by": "event"}),
     Spec("logit", "event"),
     Spec("probit", "event"),
     Spec("poisson", "count"),
     Spec("negativebinomial", "visits"),
+    Spec("glm", "time", {"family": "gamma", "link": "log"}),
+    Spec("tobit", "hours"),
     Spec("mnlogit", "choice"),
+    Spec("ordered", "grade"),
+    Spec("conditional_logit", "event", {"groups": "firm"}),
     Spec("phreg", "time", {"status": "status"}),
     Spec("aft", "time", {"status": "status"}),
 ]
@@ -43,7 +56,7 @@ def fit(spec, right="x + z", data=DATA, **options):
 
 
 def term(spec):
-    return "car:z" if spec.function == "mnlogit" else "z"
+    return {"mnlogit": "car:z", "qte": "event", "decompose": "gap"}.get(spec.function, "z")
 
 
 def errors(**options):
@@ -56,16 +69,19 @@ def on_dask(spec):
 
 # Each gives numbers, which must be finite.
 SHARED = {
-    "weights": lambda spec: spec.fit("x + z", DATA, weights="w").bse,
-    "freq_weights": lambda spec: spec.fit("x + z", DATA, freq_weights="dose").bse,
+    "weights": lambda spec: spec.fit("x + z", DATA, weights="share").bse,
+    "freq_weights": lambda spec: spec.fit("x + z", DATA, freq_weights="times").bse,
     "subset": lambda spec: spec.fit("x + z", DATA, subset="dose > 0").bse,
     "cluster": errors(cluster="firm"),
     "bootstrap": lambda spec: fit(spec).bootstrap(reps=5, seed=0).bse,
 }
 FITTING = {
     "[effects](effects.md)": lambda spec: fit(spec, "x + z | g").params,
+    "IV": lambda spec: fit(spec, "z | x ~ lever").params,
     "[penalties](penalties.md)": lambda spec: spec.fit("x + z", DATA, "regularized").params,
-    "[constraints](constraints.md)": lambda spec: spec.fit("x + z", DATA, "constrained").params,
+    "[constraints](constraints.md)": lambda spec: (
+        spec.build("x + z", DATA).fit_constrained(f"{term(spec)} >= 0", **spec.own).params
+    ),
     "[shapes](shapes.md)": lambda spec: spec.fit("x + z", DATA, "shape").params,
     "[Dask](dask.md)": on_dask,
     "`offset`": lambda spec: spec.fit("x + z", DATA, offset="shift").params,
@@ -75,9 +91,9 @@ FITTING = {
 INFERENCE = {
     "HC1": errors(cov_type="HC1"),
     "HC3": errors(cov_type="HC3"),
-    "two-way": errors(cluster=["firm", "year"]),
+    "two-way": errors(cluster=["sector", "region"]),
     "CR2": errors(cov_type="CR2", cluster="firm"),
-    "CR3": errors(cov_type="CR3", cluster="year"),
+    "CR3": errors(cov_type="CR3", cluster="sector"),
     "HAC": errors(cov_type="HAC"),
     "panel": errors(cov_type="hac-panel", cov_kwds={"groups": "firm", "time": "year"}),
     "Conley": errors(cov_type="conley", cov_kwds={"lat": "lat", "lon": "w", "cutoff": 100}),
@@ -94,6 +110,8 @@ def attempt(work):
         warnings.simplefilter("ignore", MMStatsWarning)
         try:
             return work()
+        except DataError:
+            raise
         except AttributeError as error:
             if error.name not in ("outliers", "compare_lr_test", "get_margeff"):
                 raise
@@ -121,7 +139,7 @@ def defaults(spec):
 
     return {
         "plain": named("x + z"),
-        "with `weights`": named("x + z", weights="w"),
+        "with `weights`": named("x + z", weights="share"),
         "with effects": named("x + z | firm"),
     }
 
