@@ -70,6 +70,9 @@ def test_pyfixest_keeps_its_errors_and_effects(men, ours):
     np.testing.assert_allclose(tidy.std_error, theirs.se())
     np.testing.assert_allclose(tidy[["conf_low", "conf_high"]], theirs.confint(alpha=0.1))
 
+    two_way = pyfixest.feols("lwage ~ union", men, vcov={"CRV1": "nr + year"})
+    assert mmstats.table(two_way).to_frame().loc["Clusters"].iloc[0] == "100 x 8"
+
     event = pyfixest.feols("np.log(hours) ~ i(year, ref=1980) | nr", men)
     check_agree(mmstats.ols("np.log(hours) ~ C(year) | nr", men).fit(), event, ["mean"])
     counts = pyfixest.fepois("hours ~ sw(union, married) | nr", men)

@@ -46,7 +46,7 @@ def equations(result: Any, alpha: float) -> list[Equation]:
     if result._is_clustered:
         ways = result._clustervar
         footer["Std. errors"] = f"{footer['Std. errors']} ({', '.join(ways)})"
-        footer["Clusters"] = " x ".join(map(str, result._G[: len(ways)]))
+        footer |= evaluated({statistics.CLUSTERS: lambda: _clusters(result)})
     optional = attributes(result, {"Adj. R-squared": "_adj_r2", "Effective F": "_eff_F"})
     optional[statistics.MEAN] = lambda: _mean(result)
     return [
@@ -65,6 +65,13 @@ def equations(result: Any, alpha: float) -> list[Equation]:
 def first_stages(result: Any) -> dict[str, Any]:
     stage = getattr(result, "_model_1st_stage", None)
     return {} if stage is None else {stage._depvar: stage}
+
+
+def _clusters(result: Any) -> str:
+    if len(ways := result._clustervar) == 1:
+        return str(result._G[0])
+    # Its own counts are all the smallest, which is what its degrees of freedom use.
+    return " x ".join(str(result._data[way].nunique()) for way in ways)
 
 
 def _mean(result: Any) -> float:
