@@ -145,6 +145,10 @@ class Sample:
     def dropped(self) -> tuple[str, ...]:
         return self.names(np.setdiff1d(self.candidates, self.conditioned.basis.kept))
 
+    @property
+    def _collinear_hint(self) -> str:
+        return ""
+
     def notes(self) -> tuple[str, ...]:
         """Warn of the columns that were dropped, and say if the rest are nearly collinear."""
         basis, notes = self.conditioned.basis, []
@@ -153,7 +157,7 @@ class Sample:
             if "groups" in self.data.rows:
                 others = "earlier columns, or as constant within every group"
             message = f"Dropped as collinear with {others}: {listed(self.dropped, 10)}."
-            notes.append(warn(message, CollinearityWarning))
+            notes.append(warn(message + self._collinear_hint, CollinearityWarning))
         if basis.condition is not None and basis.condition > 1e4:
             notes.append(
                 f"The columns are nearly collinear (condition number {basis.condition:.2g} after "

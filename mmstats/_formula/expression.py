@@ -98,6 +98,11 @@ class Expression:
     def _unreadable(self) -> FormulaError:
         if r_call := re.match(r"as\.(?:factor|character)\((.*)\)$", self.label):
             return FormulaError(f"{self.label} is R's spelling. Write C({r_call[1]}).")
+        if stata := re.fullmatch(r"(\w+) = (\w+)", self.label):
+            return FormulaError(
+                f"Cannot read the term {self.label!r}. To instrument {stata[1]} write "
+                f"[{stata[1]} ~ {stata[2]}]; for a comparison, I({stata[1]} == {stata[2]})."
+            )
         return FormulaError(
             f"Cannot read the term {self.label!r}. Join terms with '+', and put a name that has "
             f"spaces or signs, or is a Python keyword, in backticks: `{self.label}`."

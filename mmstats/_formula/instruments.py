@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
@@ -47,7 +47,7 @@ def check_count(endogenous: Sequence[str], instruments: Sequence[str]) -> None:
 def endogenous_positions(given: Any, columns: Sequence[str]) -> tuple[int, ...]:
     """The positions of the columns that the user gave by name or by position."""
     positions = []
-    for each in [given] if isinstance(given, str | Integral) else given:
+    for each in [given] if isinstance(given, str) or not isinstance(given, Iterable) else given:
         if isinstance(each, str) and each in columns:
             positions.append(columns.index(each))
         elif isinstance(each, str):

@@ -274,6 +274,22 @@ def test_more_instruments_than_clusters():
         model.fit(estimator="gmm", cluster="half")
 
 
+def test_first_stages_that_leave_nothing():
+    with pytest.raises(DataError, match="fit all 6 rows exactly"):
+        mmstats.ols("y ~ x | unit | d ~ z1 + z2", DF.iloc[[0, 1, 6, 7, 12, 13]]).fit()
+    model = mmstats.ols(ONE, DF.assign(y=DF["z1"], d=DF["z1"] + DF["z2"]))
+    assert_allclose(model.fit(estimator="liml").params, model.fit().params)
+
+
+def test_the_spellings_of_ivreg_and_stata_are_pointed_to_ours():
+    with pytest.warns(mmstats.CollinearityWarning, match="instruments are written"):
+        mmstats.ols("y ~ d + year | site + year", DF).fit()
+    with pytest.raises(DataError, match="instruments are written"):
+        mmstats.ols("y ~ d + x | z1 + x", DF)
+    with pytest.raises(mmstats.errors.FormulaError, match=r"write \[d ~ z1\]"):
+        mmstats.ols("y ~ x + (d = z1)", DF)
+
+
 def test_an_instrument_that_explains_nothing():
     useless = mmstats.ols("z1 ~ x + d", DF).fit().resid
     with pytest.raises(DataError, match="'z1' explain nothing of 'd'"):

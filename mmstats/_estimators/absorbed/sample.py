@@ -29,6 +29,13 @@ def _dropped(count: int, why: str) -> str:
     return f"{count:,} {'row was' if count == 1 else 'rows were'} dropped {why}."
 
 
+def _hint_of_instruments(data: ModelData) -> str:
+    """R's ivreg repeats the controls after the '|', where they are read as effects."""
+    if data.instruments or not any(term.factor in data.columns for term in data.absorbed):
+        return ""
+    return " What follows '|' is absorbed; instruments are written 'y ~ x | d ~ z'."
+
+
 def trimmed(
     data: ModelData, loss: type[Loss] | Loss, drop_singletons: bool, by_columns: bool = True
 ) -> ModelData:
@@ -46,7 +53,7 @@ def trimmed(
         if len(term.levels) == (len(data.y) if counts is None else counts.sum()):
             raise DataError(
                 f"The absorbed factor {term.factor!r} has a level for every row, so its effects "
-                "would fit every row exactly. Absorb a coarser factor."
+                "would fit every row exactly. Absorb a coarser factor." + _hint_of_instruments(data)
             )
     X = data.X if by_columns else np.empty((len(data.y), 0))
     block, effects = loss.prepare(Block(X, data.y, extra=data.rows)), effects_of(data)
@@ -97,6 +104,10 @@ class AbsorbedSample(Sample):
     @property
     def has_constant(self) -> bool:
         return any(term.intercept for term in self.data.absorbed) or super().has_constant
+
+    @property
+    def _collinear_hint(self) -> str:
+        return _hint_of_instruments(self.data)
 
     @cached_property
     def normal(self) -> Normal:

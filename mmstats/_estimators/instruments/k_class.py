@@ -22,6 +22,8 @@ def excess_kappa(estimator: str, explained: Array, unexplained: Array, spare: fl
         # Against the total, as the instruments may explain some regressor exactly.
         root = inverse_root(explained @ explained.T + unexplained)
         share = float(np.linalg.svd(root.T @ explained, compute_uv=False)[-1] ** 2)
+    if share > 1 - 1e-12:  # Nothing is unexplained, so κ changes nothing.
+        return 0.0
     return share / (1 - share) - (estimator == "fuller") / spare
 
 

@@ -12,7 +12,7 @@ from mmstats._estimators.base import ModelFit
 from mmstats._estimators.instruments import replicates
 from mmstats._estimators.instruments.k_class import excess_kappa, k_class, two_step
 from mmstats._estimators.instruments.stages import Stages
-from mmstats._estimators.instruments.validity import moment_variance
+from mmstats._estimators.instruments.validity import check_clusters, moment_variance
 from mmstats._estimators.least_squares import LeastSquares
 from mmstats._estimators.sample import Sample
 from mmstats._inference.bootstrap import Plan, Replicates
@@ -103,6 +103,7 @@ class LinearIV(LeastSquares):
         columns = dense(block.X @ root)
         variance = moment_variance(block, columns.T, stages.two_stage_resid, self.weighting)
         try:
+            check_clusters(stages, self.weighting)
             weights = whitener(variance[width:, width:])
         except Undefined as reason:
             raise DataError(

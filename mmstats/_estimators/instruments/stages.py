@@ -46,15 +46,15 @@ class Stages:
         self._explainers = "the controls" + " and absorbed effects" * bool(sample.data.absorbed)
         self._check_endogenous()
         self.controls = np.setdiff1d(sample.conditioned.basis.kept, self.endogenous)
-        if sample.nobs <= self.controls.size + len(given.columns):
-            raise DataError(
-                f"The {self.controls.size + len(given.columns)} controls and instruments fit all "
-                f"{sample.nobs:.0f} rows exactly, so they isolate nothing. Use fewer instruments."
-            )
         Z = self._swept(given.Z)
         self.design, self.basis = self._beside(self.controls, Z)
         self.used = self.basis.kept[self.basis.kept >= self.controls.size] - self.controls.size
         self.effects = sample.effects if isinstance(sample, AbsorbedSample) else None
+        if self.spare <= 0:
+            raise DataError(
+                f"With {self._explainers}, the {len(given.columns)} instruments fit all "
+                f"{sample.nobs:.0f} rows exactly, so they isolate nothing. Use fewer."
+            )
         self._check_instruments(Z)
 
     @classmethod
@@ -74,7 +74,7 @@ class Stages:
 
     def notes(self) -> tuple[str, ...]:
         """Warn of the instruments that were dropped."""
-        dropped = [name for name in self._given.columns if name not in set(self.instrument_names)]
+        dropped = np.delete(self._given.columns, self.used).tolist()
         message = f"Instruments dropped as collinear with the others or {self._explainers}: "
         return (warn(f"{message}{listed(dropped, 10)}.", CollinearityWarning),) if dropped else ()
 
@@ -148,7 +148,7 @@ class Stages:
         """(m, n): the instruments less their fit by the controls and effects, orthonormal."""
         return times(self.design.rows.whole().X, self.design.root[:, -self.used.size :].T)
 
-    @property
+    @cached_property
     def spare(self) -> float:
         """The degrees of freedom that the reduced form leaves."""
         effects = count_effects(self.effects) if self.effects else 0

@@ -12,7 +12,7 @@ from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.effect_counts import count_effects
 from mmstats._inference.influence import Influence
 from mmstats._inference.last_columns import LastColumns
-from mmstats._inference.reduced_form import Test, Undefined, f_test, wald, whitener
+from mmstats._inference.reduced_form import TOO_FEW, Test, Undefined, f_test, wald, whitener
 from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import side_by_side
 from mmstats._linalg.rows import Block, MemoryRows
@@ -53,12 +53,19 @@ def hansen_j(stages: Stages, options: CovarianceOptions) -> Test:
     """The least value of the two-step GMM criterion."""
     _check_inexact(stages)
     block, resid = stages.design.rows.whole(), stages.two_stage_resid
+    check_clusters(stages, options)
     root = whitener(moment_variance(block, stages.excluded, resid, options))
     coefs = stages.reduced_form[0][:, stages.controls.size :] @ root
     moments = coefs[0] - stages.two_stage @ coefs[1:]
     moments -= np.linalg.lstsq(coefs[1:].T, moments)[0] @ coefs[1:]
     rows = _informative_rows(stages, () if options.places else options.groups)
     return _overidentified(stages, moments @ moments * rows * stages.sample.nobs)
+
+
+def check_clusters(stages: Stages, options: CovarianceOptions) -> None:
+    """With as many clusters as instruments the weights exist, but fit the moments exactly."""
+    if options.kind in CLUSTERED and min(options.n_groups) <= stages.used.size:
+        raise Undefined(TOO_FEW)
 
 
 def moment_variance(

@@ -22,7 +22,7 @@ from mmstats._typing import Array
 RESULT_MAKERS: dict[str, Callable[[Record, ModelFit | None], Any]] = {}
 _LABELS = {
     "first_stage_f": "First-stage F",
-    "effective_f": "Effective F",
+    "effective_f": "Effective F (null: weak)",
     "conditional_f": "Conditional F",
     "wu_hausman": "Wu-Hausman F (endogeneity)",
     "sargan": "Sargan (over-identification, iid)",
