@@ -206,6 +206,7 @@ def _add_instruments(frame: ModelFrame, instruments: Any) -> None:
     if is_dask(instruments):
         raise DataError("instruments must be in memory, not a Dask collection. Call .compute().")
     source = _as_frame(instruments)
+    columns: list[tuple[Any, Any]]
     if source is None:
         if np.asarray(instruments).dtype.kind in "US":
             raise DataError(

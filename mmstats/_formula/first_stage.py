@@ -21,6 +21,7 @@ def first_stage_fields(data: ModelData, position: int) -> dict[str, Any]:
     names = [c for at, c in enumerate(data.columns) if at not in given.endogenous]
     names += given.columns
     spec: DesignSpec | None = None
+    formula: str | None
     if isinstance(data.spec, FormulaSpec):
         spec = data.spec.first_stage(name)
         formula, columns, terms = spec.formula.text, spec.layout.columns, spec.layout.terms

@@ -164,9 +164,9 @@ class Identification:
                 f"The 95% {self.set_name} for {name!r}, which holds however weak the "
                 f"instruments, is {text}.{_MEANINGS.get(text, '')}"
             )
-        for reason in dict.fromkeys(lacking.values()):
-            names = ", ".join(name for name, own in lacking.items() if own == reason)
-            notes.append(f"Not defined, since {reason}: {names}.")
+        for cause in dict.fromkeys(lacking.values()):
+            affected = ", ".join(name for name, own in lacking.items() if own == cause)
+            notes.append(f"Not defined, since {cause}: {affected}.")
         return tuple(notes)
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class _Refit:
     def weighted(self, replicate: Objective) -> Array | None:
         """The move of the params, and which of them are lost."""
         block, width, size = self.block, self.width, len(self.root)
-        weights = replicate.design.rows.whole().weights
+        weights = cast(Array, replicate.design.rows.whole().weights)
         X, total = block.X, weights.sum()
         if self.effects is not None:
             drawn, X = np.flatnonzero(weights), np.zeros(X.shape)
@@ -96,7 +96,7 @@ class _Refit:
             return None
         try:
             excess = excess_kappa(self.recipe.estimator, explained, unexplained, self.spare)
-            slopes, shift = k_class(explained, unexplained, excess), 0.0
+            slopes, shift = k_class(explained, unexplained, excess), np.zeros(width)
             if self.recipe.weighting is not None and explained.shape[1] > count:
                 first = np.append(1.0, -slopes)
                 slopes, shift = two_step(explained, variance(first, first @ on_controls))
@@ -148,9 +148,9 @@ def resampled(fit: ModelFit, resid: Array, recipe: Recipe, plan: Plan) -> Replic
         errors *= np.sqrt(fit.nobs / (fit.nobs - fit.n_effects(ways)))
     coefs = np.zeros_like(stages.centred_coefs)
     coefs[1:, refit.width :] = stages.centred_coefs[1:, refit.width :]
-    variance = recipe.weighting and moment_variance(
-        block, dense(block.X @ root).T, resid, recipe.weighting
-    )
+    variance = None  # A change of signs leaves GMM's weights nearly as they are.
+    if recipe.weighting is not None:
+        variance = moment_variance(block, dense(block.X @ root).T, resid, recipe.weighting)
     signed = partial(refit.signed, coefs, block.weigh(errors) @ errors.T / fit.nobs, variance)
     rows = stages.design.rows.with_extra("errors", errors)
     objective = Objective(Design(rows, fit.nobs), fit.objective.loss)
@@ -158,6 +158,6 @@ def resampled(fit: ModelFit, resid: Array, recipe: Recipe, plan: Plan) -> Replic
         objective,
         partial(_error_moments, root),
         plan,
-        lambda batch, _: np.array([signed(tilt) for tilt in batch.tilt]),
+        lambda batch, _: np.array([signed(tilt) for tilt in cast(Array, batch.tilt)]),
     )
     return Replicates.of(fit.estimates + moves)
