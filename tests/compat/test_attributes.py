@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import mmstats
 from tests.support.catalog import sample
 
-PAGE = (Path(__file__).parents[2] / "docs" / "from-statsmodels.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs" / "from-statsmodels.md").read_text(encoding="utf-8")
 DATA = sample(120).assign(pair=np.arange(120) // 4)
 DATA["choice"] = pd.factorize(DATA["choice"], sort=True)[0]
 CASES = {

@@ -81,7 +81,8 @@ def test_a_weighted_anova_has_weighted_sums_of_squares():
 
 @pytest.mark.filterwarnings("ignore::mmstats.InferenceWarning")
 def test_helpers_refuse_fits_that_they_would_misread():
-    helpers = [sm.stats.anova_lm, diagnostic.acorr_breusch_godfrey, lambda r: r.to_statsmodels()]
+    helpers = [sm.stats.anova_lm, lambda r: r.to_statsmodels()]
+    helpers += [diagnostic.acorr_breusch_godfrey] * (sm.__version__ >= "0.15")  # by k_constant
     for reason, result in unlike_statsmodels().items():
         for helper in [*helpers, lambda r: sm.graphics.plot_regress_exog(r, "x")]:
             with pytest.raises(ValueError, match=reason):

@@ -145,6 +145,7 @@ def _robust(source: _Source) -> Any:
         source.endog, source.exog, theirs(norm.tuning) if theirs else getattr(norm, "source", norm)
     )
     model.scale, model.weights = result.scale, result.weights.to_numpy()[source.positions]
+    model.cov = "H1"  # Their result starts from it, and is then given ours.
     found = RLMResults(model, source.params, model.normalized_cov_params, result.scale)
     found.fit_history = {"iteration": source.record.convergence.iterations}
     scale_est = source.record.settings.get("scale_est", "mad")
@@ -189,8 +190,9 @@ def _multinomial(source: _Source) -> Any:
 
 
 def _generalized(source: _Source) -> Any:
-    result, endog, weights = source.result, source.endog, source.row("weights")
-    if source.record.arguments["precisions"] == "trials":
+    result, weights = source.result, source.row("weights")
+    endog: Any = source.endog
+    if weights is not None and source.record.arguments["precisions"] == "trials":
         counts = np.column_stack([endog * weights, (1 - endog) * weights])
         endog, weights = pd.DataFrame(counts, source.index, ["successes", "failures"]), None
     shifts = {key: source.row(key) for key in ("offset", "exposure")}

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from mmstats._linalg.rows import Block
 from mmstats._losses.base import Loss
-from mmstats._messages import strict_keywords
+from mmstats._messages import Unavailable, strict_keywords
 from mmstats._results.base import Results
 from mmstats._results.compat.common import information_criterion
 from mmstats._results.estimates import unless
@@ -53,10 +53,11 @@ class LikelihoodMembers(Results):
         """
         return information_criterion(self, crit, dk_params)
 
-    @unless(partial(_unless_among, (*_ONE_MEAN, "NegativeBinomial")))
     @property
     def resid_generalized(self) -> Any:
         """The slope of each row's log-likelihood in its linear predictor."""
+        if reason := _unless_among((*_ONE_MEAN, "NegativeBinomial"), self):
+            raise Unavailable(reason)
         slopes = partial(_slopes, self._fit.objective.loss, self._coefs, self._fit.aux)
         return self._labelled(self._rows.per_row(slopes))
 
