@@ -217,6 +217,12 @@ def poisson_with_county_effects(data):
     return (model.fit(cluster="countyid"),)
 
 
+@example("panel", "wagepan")
+def conditional_logit_of_union_membership(data):
+    res = mmstats.conditional_logit("union ~ married + exper + lwage", data, groups="nr").fit()
+    return res, res.llf
+
+
 # Instruments.
 
 
@@ -311,3 +317,10 @@ def ch17_heckmans_two_steps(data, smf):
 def fractional_logit_of_participation_rates(data):
     model = mmstats.glm("I(prate / 100) ~ mrate + ltotemp + age + sole", data, family="binomial")
     return (model.fit(cov_type="HC0"),)
+
+
+@example("limited", "pension")
+def ordered_probit_of_stock_shares(data):
+    formula = "pctstck ~ choice + age + educ + female + black + married + wealth89 + prftshr"
+    res = mmstats.ordered(formula, data, link="probit").fit()
+    return res, res.llf

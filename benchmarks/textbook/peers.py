@@ -154,6 +154,16 @@ def poisson_with_county_effects(data):
     return in_r(data, f"list(fit(fixest::fepois({formula}, d, cluster = ~countyid, {tight})))")
 
 
+@peer("R survival")
+def conditional_logit_of_union_membership(data):
+    return in_r(
+        data,
+        """library(survival)
+        m <- clogit(union ~ married + exper + lwage + strata(nr), d)
+        list(fit(m), m$loglik[2])""",
+    )
+
+
 @peer("linearmodels")
 def ch15_fathers_education_as_an_instrument(data):
     found, res = two_stage("lwage ~ 1 + [educ ~ fatheduc]", data.dropna(subset="lwage"))
@@ -232,3 +242,17 @@ def hazard_of_rearrest(data):
 def fractional_logit_of_participation_rates(data):
     formula, family = "I(prate / 100) ~ mrate + ltotemp + age + sole", sm.families.Binomial()
     return (smf.glm(formula, data, family=family).fit(cov_type="HC0"),)
+
+
+@peer("R MASS")
+def ordered_probit_of_stock_shares(data):
+    # polr differentiates numerically, in steps that suit columns of about unit size.
+    return in_r(
+        data,
+        """d$wealth89 <- d$wealth89 / 100; d$age <- d$age / 100; d$educ <- d$educ / 10
+        m <- MASS::polr(
+          factor(pctstck) ~ choice + age + educ + female + black + married + wealth89 + prftshr,
+          d, method = "probit", Hess = TRUE, control = list(reltol = 1e-15, maxit = 5000))
+        units <- c(1, 100, 10, 1, 1, 1, 100, 1, 1, 1)
+        list(fit(m, c(coef(m), m$zeta) / units, vcov(m) / outer(units, units)), -m$deviance / 2)""",
+    )

@@ -12,6 +12,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.sandbox.regression.gmm import IV2SLS
 from statsmodels.stats import diagnostic
 
@@ -170,6 +171,7 @@ def test_a_converted_result_keeps_our_inference(name, kind):
         lambda: mmstats.mnlogit("g ~ x", DATA, base="b"),
         lambda: mmstats.glm("count + visits ~ x", DATA.query("count > 0"), family="binomial"),
         lambda: mmstats.glm("time ~ x", DATA, family="gamma", link="log", var_weights="w"),
+        lambda: mmstats.ordered("dose ~ x + g", DATA, link="probit", offset="z", freq_weights="k"),
         lambda: mmstats.wls("y ~ x", DATA, weights="w", freq_weights="k"),
         lambda: mmstats.phreg("Surv(k - 1, k + dose, status) ~ x", DATA, strata="g", ties="efron"),
         lambda: mmstats.OLS(DATA["y"].to_numpy(), np.vander(2000 + 5 * DATA["x"], 4)),
@@ -216,6 +218,27 @@ def test_two_stage_least_squares_converts():
         for test in (full.compare_f_test, full.compare_lm_test):
             with pytest.raises(ValueError, match="not valid"):
                 test(short)
+
+
+def test_an_ordered_model_converts_to_their_cut_points():
+    ours = mmstats.ordered("dose ~ x + g", DATA).fit()
+    converted = ours.to_statsmodels()
+    theirs = OrderedModel.from_formula("dose ~ x + g", DATA, distr="logit")
+    theirs = theirs.fit(method="newton", disp=0)
+    assert_allclose(converted.params, theirs.params, atol=1e-5)
+    assert_allclose(converted.cov_params(), theirs.cov_params(), atol=1e-5)
+    assert_allclose(converted.predict(DATA[:5]), ours.predict(DATA[:5]))
+    assert "2/3" in str(converted.summary())
+
+
+@pytest.mark.filterwarnings("ignore::mmstats.DataWarning")
+def test_a_conditional_logit_converts():
+    ours = mmstats.conditional_logit("event ~ x + g", DATA, groups="firm", offset="z")
+    ours = ours.fit(cluster="firm", use_t=False)
+    converted = ours.to_statsmodels()
+    assert_allclose(converted.model.score(ours.params.to_numpy()), 0, atol=1e-6)
+    assert_allclose([converted.llf, *converted.pvalues], [ours.llf, *ours.pvalues])
+    assert "g[T.b]" in str(converted.summary())
 
 
 def test_conversion_refuses_what_statsmodels_would_get_wrong():

@@ -70,7 +70,8 @@ class StatsmodelsMembers(Fitted):
         # statsmodels' diagnostics read this before they regress resid on model.exog.
         if reason := departure(self._record):
             raise Unavailable(f"k_constant describes a plain fit on model.exog, and {reason}")
-        return int(self._record.has_constant)
+        # An ordered model's constant is in its cut points.
+        return int(self._record.has_constant and self._record.model != "Ordered")
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -91,7 +92,8 @@ class StatsmodelsMembers(Fitted):
 
         It serves the helpers and packages that accept only statsmodels' classes. A fit that
         statsmodels could not have made, such as a penalized or absorbed one, is refused. Of the
-        instrumented fits it has unweighted two-stage least squares.
+        instrumented fits it has unweighted two-stage least squares. An ordered model's later cut
+        points become the logarithms of their steps, as they are there.
 
         Examples
         --------

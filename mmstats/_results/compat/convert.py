@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.discrete import conditional_models as conditional
 from statsmodels.discrete import discrete_model as discrete
 from statsmodels.duration.hazard_regression import PHReg, PHRegResults
 from statsmodels.genmod import generalized_linear_model as glm
+from statsmodels.miscmodels import ordinal_model as ordinal
 from statsmodels.regression import linear_model as linear
 from statsmodels.regression.quantile_regression import QuantReg, QuantRegResults
 from statsmodels.robust import norms
@@ -63,7 +65,7 @@ class _Source:
     def covariance(self) -> Array:
         return self.result.cov_params().to_numpy(copy=True)
 
-    @property
+    @cached_property
     def normalized(self) -> Array:
         return self.result.normalized_cov_params.to_numpy(copy=True)
 
@@ -189,6 +191,36 @@ def _multinomial(source: _Source) -> Any:
     return _likelihood(source, model, params, *kinds)
 
 
+def _ordered(source: _Source) -> Any:
+    """Their params hold the first cut point, and then the logarithms of the steps to the next."""
+    width, params, classes = source.record.kept.size, source.params, pd.Index(source.data.classes)
+    steps, jacobian = np.diff(params[width:]), np.eye(params.size)
+    jacobian[width + 1 :] = np.diff(jacobian[width:], axis=0) / steps[:, None]
+    params[width + 1 :] = np.log(steps)
+    source.covariance, source.normalized = (
+        jacobian @ each @ jacobian.T for each in (source.covariance, source.normalized)
+    )
+    labels = pd.Categorical.from_codes(source.endog.astype(int), classes, ordered=True)
+    endog = pd.Series(labels, source.index, name=source.endog.name)
+    link, exog = source.record.arguments["link"], source.exog if width else None
+    model = ordinal.OrderedModel(endog, exog, source.row("offset"), link)
+    return _likelihood(source, model, params, ordinal.OrderedResults, ordinal.OrderedResultsWrapper)
+
+
+def _conditional(source: _Source) -> Any:
+    if "freq_weights" in source.data.rows:
+        raise ValueError("statsmodels' ConditionalLogit has no weights of this kind.")
+    groups, offset = source.data.rows["groups"], source.row("offset")
+    shift = {} if offset is None else {"offset": offset}
+    model = conditional.ConditionalLogit(source.endog, source.exog, groups=groups, **shift)
+    found = conditional.ConditionalResults(model, source.params, source.normalized, 1)
+    sizes = np.unique(groups, return_counts=True)[1]
+    found.method, found.nobs = source.record.convergence.method, len(groups)
+    found.n_groups = sizes.size
+    found._group_stats = [str(sizes.min()), str(sizes.max()), f"{sizes.mean():.1f}"]
+    return conditional.ConditionalResultsWrapper(found)
+
+
 def _generalized(source: _Source) -> Any:
     result, weights = source.result, source.row("weights")
     endog: Any = source.endog
@@ -228,6 +260,8 @@ _BUILDERS: dict[str, Callable[[_Source], Any]] = {
     "Poisson": _count,
     "NegativeBinomial": _count,
     "MNLogit": _multinomial,
+    "Ordered": _ordered,
+    "ConditionalLogit": _conditional,
     "GLM": _generalized,
     "Cox": _cox,
 }
