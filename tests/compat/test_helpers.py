@@ -241,6 +241,15 @@ def test_a_conditional_logit_converts():
     assert "g[T.b]" in str(converted.summary())
 
 
+def test_a_converted_result_has_the_rows_used_as_marginaleffects_takes_them():
+    data = sample(90).assign(x=lambda frame: frame["x"].mask(frame["dose"] == 0))
+    ours = mmstats.mnlogit("choice ~ log(x) + g", data).fit()
+    given = ours.to_statsmodels().model.data
+    assert given.frame.index.equals(data.dropna().index)
+    assert list(given.frame.select_dtypes("category")) == ["choice", "g"]
+    assert_allclose(given.design_info(given.frame)[1], ours.model.exog)
+
+
 def test_conversion_refuses_what_statsmodels_would_get_wrong():
     refused = {
         "has no L2E": mmstats.l2e("y ~ x", DATA).fit(),

@@ -78,7 +78,7 @@ class _Source:
                     columns[name] = column.array.take(self.positions)
         frame = pd.DataFrame(columns, index=self.index)
         # marginaleffects takes no text.
-        for name in self.data.spec.predictor_columns:
+        for name in self.data.spec.scope.columns:
             if name in frame and pd.api.types.is_string_dtype(frame[name]):
                 frame[name] = frame[name].astype("category")
             if name in frame and isinstance(frame[name].dtype, pd.CategoricalDtype):
@@ -204,7 +204,10 @@ def _ordered(source: _Source) -> Any:
     endog = pd.Series(labels, source.index, name=source.endog.name)
     link, exog = source.record.arguments["link"], source.exog if width else None
     model = ordinal.OrderedModel(endog, exog, source.row("offset"), link)
-    return _likelihood(source, model, params, ordinal.OrderedResults, ordinal.OrderedResultsWrapper)
+    kinds = ordinal.OrderedResults, ordinal.OrderedResultsWrapper
+    wrapped = _likelihood(source, model, params, *kinds)
+    wrapped._results.hasconst = 0
+    return wrapped
 
 
 def _conditional(source: _Source) -> Any:
