@@ -12,6 +12,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import mmstats
 from tests.support.catalog import sample
@@ -22,6 +23,7 @@ DATA["choice"] = pd.factorize(DATA["choice"], sort=True)[0]
 CASES = {
     "ols": ("y", {}),
     "wls": ("y", {"weights": DATA["w"]}),
+    "IV2SLS": ("y", {}),
     "rlm": ("y", {}),
     "quantreg": ("y", {}),
     "logit": ("event", {}),
@@ -34,7 +36,7 @@ CASES = {
     "ordered": ("choice", {}),
     "conditional_logit": ("event", {"groups": DATA["pair"]}),
 }
-LIKELIHOODS = set(CASES) - {"ols", "wls", "rlm", "quantreg"}
+LIKELIHOODS = set(CASES) - {"ols", "wls", "IV2SLS", "rlm", "quantreg"}
 # Those whose values are meant to differ: the manual's other table says why.
 DIFFERENT = {
     "quantreg": {"bse", "tvalues", "pvalues", "cov_type"},
@@ -42,13 +44,17 @@ DIFFERENT = {
     "phreg": {"martingale_residuals"},
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Conditional models should")
 
 
 @functools.cache
 def pair(name):
     response, arguments = CASES[name]
     formula = f"{response} ~ x + z"
+    if name == "IV2SLS":
+        data = DATA.assign(near=DATA["x"] + DATA["w"], one=1.0)
+        theirs = IV2SLS(data["y"], data[["one", "z", "x"]], data[["one", "z", "near", "dose"]])
+        return mmstats.ols("y ~ z | x ~ near + dose", data).fit(), theirs.fit()
     ours = getattr(mmstats, name)(formula, DATA, **arguments).fit()
     options = {"quantreg": {"p_tol": 1e-10}, "glm": {"tol": 1e-13}}.get(name, {})
     if name in LIKELIHOODS - {"glm"}:
@@ -124,6 +130,8 @@ def test_the_shared_attributes_have_statsmodels_values(name):
         # statsmodels 0.15 cannot label a multinomial's fittedvalues, and 0.14 has the older BIC.
         if inspect.isroutine(value) or (name, each) == ("glm", "bic"):
             continue
+        if name == "IV2SLS" and "HC" in each:  # These fail there.
+            continue
         expected = getattr(getattr(theirs, "_results", theirs), each)
         if isinstance(value, str):
             same = value == expected
@@ -142,6 +150,7 @@ def test_the_deliberate_differences():
             assert (ratios > np.sqrt(120 / 117)).all()
         else:
             assert_allclose(ratios, np.sqrt(120 / 117) if kind == "HC1" else 1.0)
+    assert pair("phreg")[0].martingale_residuals.sum() == pytest.approx(0, abs=1e-8)
     frames = [each.get_prediction(DATA[:2]).summary_frame() for each in (ours, theirs)]
     assert_allclose(frames[0].iloc[:, :2], frames[1].iloc[:, :2])
     assert all(f"`{frame.columns[0]}`, `{frame.columns[1]}`" in PAGE for frame in frames)

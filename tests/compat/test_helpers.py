@@ -143,7 +143,7 @@ def test_a_converted_result_is_the_one_that_statsmodels_fits(name):
     assert "g[T.b]" in str(converted.summary())
 
 
-@pytest.mark.parametrize("name", CONVERTED)
+@pytest.mark.parametrize("name", [*CONVERTED, "glm"])
 @pytest.mark.parametrize("kind", ["clustered", "repeated", "loaded", "bootstrap", "refit"])
 def test_a_converted_result_keeps_our_inference(name, kind):
     spec, options = MODELS[name], {"cluster": "firm", "use_t": True} if kind == "clustered" else {}
