@@ -170,6 +170,8 @@ def _routes():
             routes[f"{name}-regularized-{penalty}"] = Route(name, "regularized", penalty=penalty)
     drawn = {"method": "multiplier", "groups": "firm"}
     instrumented = Route("ols", instrumented=True)
+    iv_quantile = Route("quantreg", instrumented=True)
+    controlled = ("l2e", "rlm", "logit", "probit", "poisson", "negativebinomial", "glm", "tobit")
     return routes | {
         "ols-instrumented": instrumented,
         "ols-instrumented-liml-HC3": instrumented.given(estimator="liml", cov_type="HC3"),
@@ -178,6 +180,16 @@ def _routes():
             estimator="fuller", cov_type="CR2", cluster="firm"
         ),
         "ols-instrumented-clusters_multiplier": replace(instrumented, bootstrap=drawn),
+        "quantreg-instrumented": iv_quantile,
+        "quantreg-instrumented-several-cluster": iv_quantile.given(**several, cluster="firm"),
+        "quantreg-instrumented-smoothed": iv_quantile.given(**smoothed),
+        "quantreg-instrumented-clusters_multiplier": replace(iv_quantile, bootstrap=drawn),
+        **{f"{name}-instrumented": Route(name, instrumented=True) for name in controlled},
+        "rlm-instrumented-robust_start": Route(
+            "rlm", "fit", {"start": "robust"}, instrumented=True
+        ),
+        "l2e-instrumented-clusters_multiplier": Route("l2e", bootstrap=drawn, instrumented=True),
+        "poisson-instrumented-absorbed": Route("poisson", absorbed="site", instrumented=True),
         "quantreg-several": Route("quantreg", options=several),
         "quantreg-several-cluster": Route("quantreg", options=several | {"cluster": "firm"}),
         "quantreg-several-smoothed": Route("quantreg", options=several | smoothed),
@@ -485,6 +497,7 @@ def test_the_answer_does_not_change(name, bundle, changes):
 
 SOLVED = [name for name, route in ALL_ROUTES.items() if solves_anew(route)]
 WITH_SOLVERS = [name for name in SOLVED if ALL_ROUTES[name].model in MODELS | GROUPED]
+WITH_SOLVERS = [name for name in WITH_SOLVERS if not name.startswith("quantreg-instrumented")]
 
 
 @pytest.mark.parametrize("name", [name for name in WITH_SOLVERS if not ALL_ROUTES[name].absorbed])

@@ -143,6 +143,15 @@ MODELS = {
     "liml": Model("ols", "number", {"estimator": "liml", **SANDWICH}, instruments=True, share=0.5),
     "gmm": Model("ols", "number", {"estimator": "gmm"}, instruments=True, share=0.5),
     "2sls-absorbed": Model("ols", "number", absorbs=True, instruments=True, share=0.5),
+    "iv-median": Model("quantreg", "number", instruments=True, share=0.5),
+    "iv-smoothed": Model(
+        "quantreg", "number", {"q": 0.25, "smooth": "gaussian"}, instruments=True, share=0.3
+    ),
+    "iv-l2e": Model("l2e", "number", instruments=True, share=0.2),
+    "iv-rlm": Model("rlm", "number", instruments=True, share=0.3),
+    "iv-probit": Model("probit", "binary", instruments=True, share=0.5),
+    "iv-tobit": Model("tobit", "count", instruments=True, share=0.3),
+    "iv-poisson-absorbed": Model("poisson", "count", absorbs=True, instruments=True, share=0.3),
     "ols-shape": Model("ols", "number", SANDWICH, shape="convex", share=0.04),
     "l2e-shape": Model("l2e", "number", shape="increasing", share=0.01, robust=True),
     "median-shape": Model("quantreg", "number", shape="increasing", share=0.04),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -69,8 +69,8 @@ def read_levels(q: Any) -> Array:
 class Quantile(Estimator):
     """The check loss at the level ``q``; a list is for `fit_levels`, or for `Composite`."""
 
-    methods = (*QUANTILE_METHODS, "irls", "newton")
-    cov_types = QUANTILE_COVARIANCES
+    methods: ClassVar[tuple[str, ...]] = (*QUANTILE_METHODS, "irls", "newton")
+    cov_types: ClassVar[tuple[str, ...]] = QUANTILE_COVARIANCES
 
     q: Any = 0.5
     smooth: str | None = None

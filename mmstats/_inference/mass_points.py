@@ -101,10 +101,10 @@ def _held_axes(fit: Fit) -> tuple[Array, Array, str] | None:
     cores = design.rows.sum(lambda block: tuple(gram(block.X, 1.0 * each) for each in wide(block)))
     if not any(core.any() for core in cores):
         return None
-    reach = [
-        root @ np.linalg.cholesky(root.T @ core @ root + 1e-14 * np.eye(root.shape[1]))
-        for root, core in zip(tied, cores, strict=True)
-    ]
+    reach = []
+    for root, core in zip(tied, cores, strict=True):
+        shares, axes = np.linalg.eigh(root.T @ core @ root)
+        reach.append(root @ axes * np.sqrt(shares.clip(0)))
 
     def massed(block: Block) -> Array:
         """Those rows, and the tied ones that share a coefficient with them."""

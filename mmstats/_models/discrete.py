@@ -8,6 +8,7 @@ from typing import Any, Self, Unpack
 from mmstats._estimators.likelihood import MaximumLikelihood
 from mmstats._messages import spelled_out, strict_keywords
 from mmstats._models.base import Model
+from mmstats._models.control import ControlModel
 from mmstats._models.keywords import Errors, Folding, Running, Switches
 from mmstats._results.discrete import BinaryResults, CountResults
 
@@ -16,7 +17,7 @@ class _Keywords(Running, Errors, Folding, Switches, total=False):
     tol: float | None
 
 
-class DiscreteModel(Model):
+class DiscreteModel(ControlModel):
     @spelled_out
     def fit(
         self,
@@ -52,6 +53,7 @@ class DiscreteModel(Model):
 
 class BinaryModel(DiscreteModel):
     _results_type = BinaryResults
+    _takes_instruments = True
     _response = "binary"
     _row_arguments = (*Model._row_arguments, "offset")
 
@@ -67,6 +69,8 @@ class BinaryModel(DiscreteModel):
         freq_weights: Any = None,
         absorb: Any = None,
         singletons: str = "drop",
+        endogenous: Any = None,
+        instruments: Any = None,
     ) -> None:
         self._from_arrays(locals())
 
@@ -100,6 +104,7 @@ class BinaryModel(DiscreteModel):
 
 class CountModel(DiscreteModel):
     _results_type = CountResults
+    _takes_instruments = True
     _row_arguments = (*Model._row_arguments, "offset", "exposure")
 
     @strict_keywords
@@ -115,6 +120,8 @@ class CountModel(DiscreteModel):
         freq_weights: Any = None,
         absorb: Any = None,
         singletons: str = "drop",
+        endogenous: Any = None,
+        instruments: Any = None,
     ) -> None:
         self._from_arrays(locals())
 

@@ -20,6 +20,7 @@ from mmstats._losses.glm import GLMLoss
 from mmstats._losses.links import LOG
 from mmstats._messages import choose, spelled_out, strict_keywords
 from mmstats._models.base import Model, formula_function
+from mmstats._models.control import ControlModel
 from mmstats._models.glm_families import loss_of, read_family, statsmodels_family
 from mmstats._models.keywords import Errors, Folding, Running, Switches
 from mmstats._parallel import is_dask
@@ -65,7 +66,7 @@ def _trials(given: Mapping[str, Any], successes: Any, failures: Any) -> dict[str
     return {"weights": successes + failures, "precisions": "trials"}
 
 
-class GLM(Model):
+class GLM(ControlModel):
     """A generalized linear model.
 
     Parameters
@@ -85,6 +86,7 @@ class GLM(Model):
 
     _name, _title = "GLM", "Generalized Linear Model Results"
     _loss_type, _results_type = GLMLoss, GLMResults
+    _takes_instruments = True
     _row_arguments = (*Model._row_arguments, "offset", "exposure")
     _own_arguments = ("family", "precisions")
 
@@ -104,6 +106,8 @@ class GLM(Model):
         weights: Any = None,
         absorb: Any = None,
         singletons: str = "drop",
+        endogenous: Any = None,
+        instruments: Any = None,
     ) -> None:
         given = _settled(locals())
         if given["response"] == "binary" and not is_dask(endog) and np.shape(endog)[1:] == (2,):

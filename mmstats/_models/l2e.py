@@ -8,7 +8,8 @@ from typing import Any, Unpack
 from mmstats._estimators.l2e import MinimumDistance
 from mmstats._losses.l2e import L2ELoss
 from mmstats._messages import choose, spelled_out
-from mmstats._models.base import Model, formula_function
+from mmstats._models.base import formula_function
+from mmstats._models.control import ControlModel
 from mmstats._models.keywords import FitKeywords
 from mmstats._results.l2e import L2EResults
 
@@ -17,11 +18,12 @@ class _Keywords(FitKeywords, total=False):
     folds: Any
 
 
-class L2E(Model):
+class L2E(ControlModel):
     """Robust regression by the integrated squared error of a normal density."""
 
     _name, _title = "L2E", "L2E Regression Results"
     _loss_type, _results_type = L2ELoss, L2EResults
+    _takes_instruments = True
 
     @spelled_out
     def fit(

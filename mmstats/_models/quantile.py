@@ -11,18 +11,22 @@ import numpy as np
 from mmstats._estimators import pipeline
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.cross_validation import Folds
+from mmstats._estimators.instruments.quantile import InstrumentedQuantile, JointInstrumentedFit
+from mmstats._estimators.instruments.stages import Stages
 from mmstats._estimators.quantile import JointFit, Quantile, read_levels
 from mmstats._inference import statsmodels_quantile as replica
 from mmstats._inference.covariance import CovarianceOptions
 from mmstats._linalg.rows import needs_memory
 from mmstats._losses.check import Check
 from mmstats._messages import choose, spelled_out
+from mmstats._models import least_squares  # noqa: F401  (A first stage is a result of that model.)
 from mmstats._models.base import Model, formula_function
 from mmstats._models.keywords import ShapedKeywords
 from mmstats._record.schema import Record
 from mmstats._results.base import Results
 from mmstats._results.quantile import MultiQuantileResults, QuantileResults
 from mmstats._typing import Array
+from mmstats.errors import FormulaError
 
 
 class QuantReg(Model):
@@ -30,6 +34,7 @@ class QuantReg(Model):
 
     _name, _title = "QuantReg", "QuantReg Regression Results"
     _loss_type = Check
+    _takes_instruments = True
 
     @spelled_out
     def fit(
@@ -95,6 +100,13 @@ class QuantReg(Model):
         """
         return self._fit(locals())
 
+    def _check(self) -> None:
+        if self.data.instruments and self.data.absorbed:
+            raise FormulaError(
+                "An instrumented quantile absorbs no effects. Write each factor as a control, "
+                "C(name); with few rows a level, use ols() or l2e(), which absorb them."
+            )
+
     def _fit(self, arguments: Mapping[str, Any], constraints: Any = None) -> Any:
         limit = {**arguments, **arguments["options"]}.get("max_iter")
         return super()._fit({"maxiter": limit, **arguments}, constraints)
@@ -103,7 +115,12 @@ class QuantReg(Model):
         smoothing: dict[str, Any] = {
             name: given.get(name) for name in ("smooth", "smooth_bandwidth")
         }
-        return Quantile(q=read_levels(given.get("q", 0.5)).tolist(), **smoothing)
+        kind, instruments = Quantile, self.data.instruments
+        if instruments:
+            kind = InstrumentedQuantile
+            if len(instruments.endogenous) > 1 and smoothing["smooth"] is None:
+                smoothing["smooth"] = "gaussian"
+        return kind(q=read_levels(given.get("q", 0.5)).tolist(), **smoothing)
 
     def _errors(self, estimator: Estimator, given: Mapping[str, Any]) -> CovarianceOptions:
         vcov, kernel, bandwidth = (given.get(name) for name in ("vcov", "kernel", "bandwidth"))
@@ -111,10 +128,9 @@ class QuantReg(Model):
             return super()._errors(estimator, given)
         if np.ndim(given.get("q", 0.5)):
             raise ValueError("statsmodels' errors are for one quantile: fit each on its own.")
-        if self.data.absorbed:
-            raise ValueError(
-                "statsmodels' errors do not hold with absorbed effects: leave them out."
-            )
+        if self.data.absorbed or self.data.instruments:
+            others = "absorbed effects" if self.data.absorbed else "instruments"
+            raise ValueError(f"statsmodels' errors do not hold with {others}: leave them out.")
         if given.get("cov_type") or given.get("cluster") is not None or self.data.rows:
             raise ValueError(
                 "vcov, kernel and bandwidth reproduce statsmodels' errors, which have no weights, "
@@ -132,6 +148,11 @@ class QuantReg(Model):
 
     def _estimate(self, estimator: Any, constraints: Any, folds: Folds | None) -> ModelFit:
         sample = self._sample
+        if self.data.instruments:
+            notes = Stages.of(sample).notes() + sample.notes()
+            each = replace(estimator, q=np.atleast_1d(estimator.q).tolist()).fit_levels(sample)
+            fits = [replace(fit, notes=notes + fit.notes) for fit in each]
+            return JointInstrumentedFit.of(fits) if np.ndim(estimator.q) else fits[0]
         if constraints is not None or not np.ndim(estimator.q):
             return pipeline.estimate(estimator, sample, constraints, folds)
         if self.data.shapes or self.data.absorbed:
@@ -147,7 +168,8 @@ class QuantReg(Model):
 
     def _restored(self, record: Record) -> ModelFit:
         if record.levels:
-            return JointFit.of([self._restored(level) for level in record.levels])
+            kind = JointInstrumentedFit if self.data.instruments else JointFit
+            return kind.of([self._restored(level) for level in record.levels])
         return super()._restored(record)
 
 

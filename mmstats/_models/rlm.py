@@ -16,7 +16,8 @@ from mmstats._inference.huber import HUBER_COVARIANCES
 from mmstats._losses.norms import NORMS, Bisquare, Foreign, Huber, Norm
 from mmstats._losses.robust import MLoss
 from mmstats._messages import choose, spelled_out, strict_keywords
-from mmstats._models.base import Model, formula_function
+from mmstats._models.base import formula_function
+from mmstats._models.control import ControlModel
 from mmstats._models.keywords import Errors, Running
 from mmstats._results.rlm import RLMResults
 
@@ -62,7 +63,7 @@ class _Keywords(Running, Errors, total=False):
     folds: Any
 
 
-class RLM(Model):
+class RLM(ControlModel):
     """Robust regression that minimizes the mean of ρ(r/s).
 
     Parameters
@@ -77,6 +78,7 @@ class RLM(Model):
 
     _name, _title = "RLM", "Robust Linear Model Regression Results"
     _loss_type, _results_type = MLoss, RLMResults
+    _takes_instruments = True
     _own_arguments = ("M", "tuning")
 
     @strict_keywords
@@ -92,6 +94,8 @@ class RLM(Model):
         freq_weights: Any = None,
         absorb: Any = None,
         singletons: str = "drop",
+        endogenous: Any = None,
+        instruments: Any = None,
     ) -> None:
         self._from_arrays(locals())
 

@@ -41,6 +41,7 @@ class Tobit(DiscreteModel):
 
     _name, _title = "Tobit", "Tobit Regression Results"
     _loss_type, _results_type = TobitLoss, TobitResults
+    _takes_instruments = True
     _own_arguments = ("left", "right")
     _instead_of_effects = "Write the factor as C(name); with few rows a level the scale is biased."
 
@@ -55,6 +56,8 @@ class Tobit(DiscreteModel):
         missing: str = "drop",
         weights: Any = None,
         freq_weights: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
     ) -> None:
         self._from_arrays(locals())
 

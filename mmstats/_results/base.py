@@ -422,7 +422,7 @@ class Results(StatsmodelsMembers, MakeTablesPlugin):
     @property
     def _title(self) -> str:
         if self._record.selection is None:
-            return self._record.title
+            return "Instrumented " * bool(self._record.data.instruments) + self._record.title
         return f"{'Penalized' if self._is_shrunk else 'Debiased'} {self._record.title}"
 
     def _statistics(self) -> list[tuple[str, object]]:

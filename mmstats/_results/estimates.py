@@ -236,7 +236,7 @@ class Estimates:
 
     @property
     def _name(self) -> str:
-        return self._record.model
+        return "IV " * bool(self._record.data.instruments) + self._record.model
 
     @property
     def _errors_label(self) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._estimators.absorbed.levels import effects_on, fitted_effects
+from mmstats._estimators.instruments.control_function import ControlFit
 from mmstats._formula import NewRows, ShapeTerm
 from mmstats._inference.margins import Means, MeansAround, elementwise
 from mmstats._linalg.matrix import dense, times
@@ -125,6 +126,13 @@ class Fitted(Estimates):
 
     @cached_property
     def _rows(self) -> Rows:
+        """The rows as the loss saw them: a control function, too, is in their offset."""
+        if isinstance(fit := self._fit, ControlFit):
+            return MemoryRows(fit.with_controls(self._plain_rows.whole()))
+        return self._plain_rows
+
+    @cached_property
+    def _plain_rows(self) -> Rows:
         """The rows as the user gave them, with any curves or absorbed effects in their offset."""
         rows, data = self._fit.sample.design.rows, self._record.data
         if not (data.shapes or data.absorbed):
@@ -137,7 +145,9 @@ class Fitted(Estimates):
 
     @cached_property
     def _effects(self) -> FittedEffects:
-        return self._record.effects or fitted_effects(self._fit, self._rows.whole().extra["curves"])
+        return self._record.effects or fitted_effects(
+            self._fit, self._plain_rows.whole().extra["curves"]
+        )
 
     def _completed(self) -> Record:
         record = super()._completed()
@@ -178,14 +188,16 @@ class Fitted(Estimates):
     @property
     def fittedvalues(self) -> Any:
         """The linear predictor of each row used."""
-        values = self._rows.per_row(partial(linear_predictor, self._coefs))
+        values = self._plain_rows.per_row(partial(linear_predictor, self._coefs))
         return self._labelled(values, self._outputs or None)
 
     @property
     def resid(self) -> Any:
         """The response less its prediction."""
         coefs, mean = self._coefs, self._link.mean
-        values = self._rows.per_row(lambda block: block.y - mean(linear_predictor(coefs, block)))
+        values = self._plain_rows.per_row(
+            lambda block: block.y - mean(linear_predictor(coefs, block))
+        )
         return self._labelled(values, self._outputs or None)
 
     def _widened(self, new: Any) -> Any:
@@ -211,7 +223,7 @@ class Fitted(Estimates):
     def _predictors(self, new: Any, offset: Array | float = 0.0) -> Predictors:
         """Of new data, or of the fitted rows for None."""
         if new is None:
-            block, data = self._rows.whole(), self._record.data
+            block, data = self._plain_rows.whole(), self._record.data
             return Predictors(
                 block.X, linear_predictor(self._coefs, block), data.index, data.shapes
             )
@@ -242,7 +254,7 @@ class Fitted(Estimates):
         """A function of the linear predictors; lazy for the fitted rows on Dask."""
         if new is None:
             coefs = self._coefs
-            values = self._rows.per_row(lambda block: mean(linear_predictor(coefs, block)))
+            values = self._plain_rows.per_row(lambda block: mean(linear_predictor(coefs, block)))
             return self._labelled(values, columns)
         rows = self._predictors(new, offset)
         return self._labelled(mean(rows.eta), columns, rows.labels)

@@ -190,7 +190,9 @@ class GLMResults(ScalarResults):
 
         def predictor(block: Block) -> Array:
             offset = np.zeros(len(block)) if block.offset is None else block.offset
-            return level + offset - block.extra.get("curves", 0.0)
+            return (
+                level + offset - block.extra.get("curves", 0.0) - block.extra.get("controls", 0.0)
+            )
 
         return predictor
 

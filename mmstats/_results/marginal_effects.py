@@ -30,7 +30,9 @@ class MarginalEffects:
         gradients: Array | None,
         notes: tuple[str, ...],
         others: dict[int, Array] | None = None,
+        apart: Array | None = None,
     ) -> None:
+        """``apart`` has the effects' moves by errors that are independent of the params'."""
         self._names, self._at, self._method, self._notes = names, at, method, notes
         self._record, self._outcomes, self._effects = result._record, result._outcomes, effects
         self._name = result._name
@@ -46,6 +48,9 @@ class MarginalEffects:
             for output, positions in enumerate(result._layout):
                 on_params[:, positions] += by_outcome[:, :, output].reshape(effects.size, -1)
             self._covariance = result._covariance_of(on_params)
+            if apart is not None:
+                moves = apart.reshape(-1, effects.size)
+                self._covariance += moves.T @ moves
             self._df = result._df_of(on_params)
             if np.isnan(self._covariance).any():
                 self._notes += result._covariance.notes

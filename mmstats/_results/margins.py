@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from mmstats._estimators.instruments.control_function import ControlFit
 from mmstats._inference.margins import Effects, Means, Move, logarithmic
 from mmstats._linalg.matrix import dense, is_sparse
 from mmstats._linalg.rows import Block, MemoryRows, Rows
@@ -30,6 +31,9 @@ def get_margeff(
     at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
     method = choose("method", method, ("dydx", "eydx", "dyex", "eyex"))
     rows, notes = result._margin_rows(at, atexog)
+    # A control function shifts the response of a linear model, and none of its effects.
+    if (controlled := isinstance(result._fit, ControlFit)) and result._link is IDENTITY:
+        rows, controlled = result._plain_rows, False
     if "exposure" in result._record.data.rows:
         rows = rows.transformed(lambda block: replace(block, offset=block.extra.get("offset")))
         notes.append("Effects are on the rate for each unit of exposure.")
@@ -46,7 +50,14 @@ def get_margeff(
             for each in (result._means_around if gradients is not None else ())
         }
     linear = result._link is IDENTITY and method == "dydx"
-    if result._record.data.absorbed and gradients is not None and not linear:
+    apart = None
+    if controlled and gradients is not None:
+        if atexog is not None and not isinstance(atexog, Mapping):
+            raise ValueError("With a control function, atexog is a dict: rows need their controls.")
+        with quietly():
+            along, apart = _through_controls(result, rows, lambda moved: take(moved)[1])
+        others = {at: rates + others.get(at, 0.0) for at, rates in enumerate(along)}
+    elif result._record.data.absorbed and gradients is not None and not linear:
         if atexog is not None and not isinstance(atexog, Mapping):
             raise ValueError("With absorbed effects, atexog is a dict: rows need their effects.")
         with quietly():
@@ -55,7 +66,31 @@ def get_margeff(
             "The absorbed effects are those of the rows used. The errors count how they move with "
             "the slopes, but not their own noise."
         )
-    return MarginalEffects(result, names, at, method, means, gradients, (*notes, *more), others)
+    notes += more
+    return MarginalEffects(result, names, at, method, means, gradients, (*notes,), others, apart)
+
+
+def _rate(means: Callable[[Rows], Array], block: Block, move: Array, unit: float = 1.0) -> Array:
+    """The derivative of the effects along a move of the rows' offsets."""
+    step, offset = _STEP * unit / (np.abs(move).max() or 1.0), cast(Array, block.offset)
+    high, low = (
+        means(MemoryRows(replace(block, offset=offset + sign * step * move))) for sign in (1, -1)
+    )
+    return (high - low) / (2 * step)
+
+
+def _through_controls(
+    result: Fitted, rows: Rows, means: Callable[[Rows], Array]
+) -> tuple[Array, Array]:
+    """The rates of the effects along both kinds of `ControlFit.offset_errors`."""
+    fit, block = cast(ControlFit, result._fit), rows.whole()
+    unreported = any(each.position >= fit.estimates.size for each in result._means_around)
+    unit = fit.objective.loss.predictor_unit(fit.aux)
+    along, apart = (
+        np.array([_rate(means, block, move, unit) for move in moves])
+        for moves in fit.offset_errors(result._record.errors, unreported)
+    )
+    return along, apart
 
 
 def _through_effects(result: Fitted, rows: Rows, means: Callable[[Rows], Array]) -> Array:
@@ -64,13 +99,7 @@ def _through_effects(result: Fitted, rows: Rows, means: Callable[[Rows], Array])
     within = fit.objective.design.rows.whole().X @ fit.sample.conditioned.basis.from_columns
     found = []
     for column, left in zip(fit.sample.conditioned.basis.kept, within.T, strict=True):
-        move = left - _column(column, block)
-        step = _STEP / (np.abs(move).max() or 1.0)
-        high, low = (
-            means(MemoryRows(replace(block, offset=block.offset + sign * step * move)))
-            for sign in (1, -1)
-        )
-        found.append((high - low) / (2 * step))
+        found.append(_rate(means, block, left - _column(column, block)))
     gradients = np.zeros((*found[0].shape, outputs, block.X.shape[1]))
     own = np.stack(found, axis=-1)[:, :, None] * np.eye(outputs)[:, :, None]
     gradients[..., fit.sample.conditioned.basis.kept] = own

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._estimators.absorbed.sample import AbsorbedSample
+from mmstats._estimators.instruments.linear import LinearIV
 from mmstats._estimators.least_squares import LeastSquares
 from mmstats._estimators.pipeline import estimate
 from mmstats._estimators.quantile import explained_share
@@ -19,7 +20,7 @@ from mmstats._inference.distributions import chi2_tail
 from mmstats._inference.quantile_covariance import joined, near_covariance
 from mmstats._inference.wald import HypothesisTest
 from mmstats._losses.squared import Squared
-from mmstats._messages import listed, strict_keywords
+from mmstats._messages import Unavailable, listed, strict_keywords
 from mmstats._record.schema import Record
 from mmstats._report import plots
 from mmstats._report.terms import Selectors
@@ -48,6 +49,8 @@ class CheckResults(ResidualResults):
     @cached_property
     def prsquared(self) -> float:
         """Koenker and Machado's R¹: one less the check loss over that of a constant."""
+        if self._record.data.instruments:
+            raise Unavailable("An instrumented quantile minimizes no loss, so it has no R-squared.")
         return explained_share(self._fit)
 
     @cached_property
@@ -68,6 +71,8 @@ class CheckResults(ResidualResults):
         ]
 
     def _statistics(self) -> list[tuple[str, object]]:
+        if self._record.data.instruments:
+            return self._smoothing()
         fit = [
             ("Pseudo R-squared", f"{self.prsquared:.4f}"),
             ("Mean loss", f"{self.objective:.6g}"),
@@ -75,7 +80,7 @@ class CheckResults(ResidualResults):
         return [*fit, *self._smoothing()]
 
     def _table_statistics(self) -> dict[str, object]:
-        return {"Pseudo R-squared": self.prsquared}
+        return {} if self._record.data.instruments else {"Pseudo R-squared": self.prsquared}
 
 
 class QuantileResults(CheckResults):
@@ -315,7 +320,7 @@ class MultiQuantileResults(Results):
         if sample.data.absorbed:
             sample, clustered = AbsorbedSample(sample.data, Squared), self._record.errors.groups
             options = self._record.errors if clustered else options
-        fit = estimate(LeastSquares(), sample)
+        fit = estimate(LinearIV() if sample.data.instruments else LeastSquares(), sample)
         record = fit.record(options, model="OLS", title="", arguments={})
         return LeastSquaresResults(self.model, record, fit, self._link)
 
@@ -324,6 +329,8 @@ class MultiQuantileResults(Results):
         return "q"
 
     def _statistics(self) -> list[tuple[str, object]]:
+        if self._record.data.instruments:
+            return [("Quantiles", len(self)), *self._plain[0]._smoothing()]
         shares = [
             (f"Pseudo R-squared, q={part.q:g}", f"{part.prsquared:.4f}") for part in self._plain
         ]

@@ -66,9 +66,8 @@ class ResidualResults(Results):
     def weights(self) -> Any:
         """Each row's final robustness weight: 1 for full influence, 0 for none."""
         standardized, weigh = self._standardized, self._weight_function
-        return self._labelled(
-            self._rows.per_row(lambda block: weigh(standardized(block))), "weight"
-        )
+        found = self._rows.per_row(lambda b: weigh(standardized(b)) * b.extra.get("trust", 1.0))
+        return self._labelled(found, "weight")
 
     @cached_property
     def _n_outliers(self) -> int:

@@ -107,6 +107,8 @@ def _clusters(result: Estimates) -> tuple[Any, int]:
         raise _refuse("the fit is constrained. Test the free one.")
     if record.correction is not None:
         raise _refuse("the fit is bias-corrected. Test the plain one.")
+    if record.data.instruments and record.model != "OLS":
+        raise _refuse("the fit has instruments. Use anderson_rubin() or bootstrap().")
     if options.kind not in CLUSTERED:
         raise _refuse('the fit has no clusters. Fit it with cluster="column".')
     if len(options.n_groups) > 1:

@@ -57,6 +57,10 @@ def _kinds():
         "moments": lambda df: mmstats.mmqreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
         "rif": lambda df: mmstats.rifreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
         "instrumented": lambda df: mmstats.ols("y ~ z | g | x ~ w + dose", df).fit(estimator="gmm"),
+        "instrumented-quantiles": lambda df: mmstats.quantreg("y ~ z | x ~ count", df).fit(
+            q=[0.3, 0.7]
+        ),
+        "control-function": lambda df: mmstats.l2e("y ~ z | x ~ count + visits", df).fit(),
         "qte": lambda df: mmstats.qte("y ~ x + z", df, treatment="event").fit(q=[0.3, 0.7]),
         "decomposition": lambda df: mmstats.decompose("y ~ x + g", df, by="event").fit(q=0.4),
         "bootstrap": drawn("cluster"),

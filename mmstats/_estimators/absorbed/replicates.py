@@ -24,14 +24,18 @@ from mmstats._typing import Array
 
 
 class _Solved(NamedTuple):
-    """A replicate's theta and total loss, and the moves of the slopes that it cannot identify."""
+    """A replicate's theta and total loss, and the moves of the slopes that it cannot identify.
+
+    ``eta`` is the linear predictor, which stays the fit's on the rows that were not drawn.
+    """
 
     theta: Array
     total: float
     flat: Array
+    eta: Array
 
 
-def _solved(effects: Effects, theta: Array, span: Array, replicate: Objective) -> _Solved | None:
+def solved(effects: Effects, theta: Array, span: Array, replicate: Objective) -> _Solved | None:
     """The minimum over the slopes that lie along ``span`` from the fit's."""
     block, loss = replicate.design.rows.whole(), replicate.loss
     (eta, aux), drawn = replicate.predictor(block, theta), block.weigh(np.ones(len(block))) > 0
@@ -53,13 +57,14 @@ def _solved(effects: Effects, theta: Array, span: Array, replicate: Objective) -
         return None
     move, aux = np.split(found.theta, [free.shape[1]])
     theta = np.append(theta[: len(span)] + span @ free @ move, aux)
-    return _Solved(theta, found.value * block.total_weight(), span @ axes[:, shares <= 1e-10])
+    eta[drawn] = found.eta
+    return _Solved(theta, found.value * block.total_weight(), span @ axes[:, shares <= 1e-10], eta)
 
 
 def _theta_and_lost(
     effects: Effects, theta: Array, span: Array, to_params: Array, replicate: Objective
 ) -> Array | None:
-    if (found := _solved(effects, theta, span, replicate)) is None:
+    if (found := solved(effects, theta, span, replicate)) is None:
         return None
     on_flat, whole = (np.linalg.norm(to_params @ each, axis=1) for each in (found.flat, span))
     return np.append(found.theta, on_flat > 1e-6 * whole)
@@ -93,7 +98,7 @@ def _newton_step(fit: ModelFit, plan: Plan, plane: Polyhedron | None) -> Array:
 
 
 def _rise(effects: Effects, theta: Array, free: Array, replicate: Objective) -> float | None:
-    full, narrow = (_solved(effects, theta, s, replicate) for s in (replicate.design.root, free))
+    full, narrow = (solved(effects, theta, s, replicate) for s in (replicate.design.root, free))
     if full is None or narrow is None:
         return None
     return (narrow.total - full.total) / replicate.design.total_weight

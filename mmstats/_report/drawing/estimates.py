@@ -52,7 +52,8 @@ def quantiles(
             entries.append((whole, "Uniform band"))
         if mean_fit is not None and term in mean_fit.index:
             mean = mean_fit.loc[term]
-            entries.append((panel.axhline(mean["estimate"], color=canvas.RED, ls="--"), "OLS"))
+            name = "2SLS" if least_squares._record.data.instruments else "OLS"
+            entries.append((panel.axhline(mean["estimate"], color=canvas.RED, ls="--"), name))
             for end in ("conf_low", "conf_high"):
                 panel.axhline(mean[end], color=canvas.RED, ls=":", linewidth=0.8)
         low, high = panel.get_ylim()
