@@ -94,7 +94,8 @@ class RIFReg(RecipeModel):
         statistic : {"quantile", "gini", "variance", "iqr", "mean"}
         bandwidth : float or "silverman", optional
             The standard deviation of the normal kernel that estimates the density, in the units of
-            y. By default that of a uniform law over Hall and Sheather's window of quantiles.
+            y. By default it is the distance to the nearer end of Hall and Sheather's window of
+            quantiles, over √3, and the density leaves out the row at the quantile.
 
         Examples
         --------

@@ -67,6 +67,16 @@ def test_silvermans_rule_is_rs():
     assert_allclose(result.bandwidth, 0.9 * spread * len(y) ** -0.2)
 
 
+def test_the_default_density_is_unbiased_in_a_skewed_tail():
+    law, rng = stats.lognorm(0.85), np.random.default_rng(0)
+    fits = (
+        mmstats.RIFReg(law.rvs(300, random_state=rng), np.ones(300)).fit(0.8) for _ in range(300)
+    )
+    assert_allclose(
+        np.mean([1 / fit.density for fit in fits]), 1 / law.pdf(law.ppf(0.8)), rtol=0.03
+    )
+
+
 def test_ties_keep_the_mean_at_the_quantile_and_reflection_exact():
     data = DATA.assign(y=DATA["y"].round(1))
     up, down = mmstats.rifreg("y ~ x", data).fit(0.3), mmstats.rifreg("I(-y) ~ x", data).fit(0.7)

@@ -21,6 +21,7 @@ class Quantiles:
         self._each, self._law = each, each[0].law
         facts = [(one.value, one.level, one.tie, one.density, one.bandwidth) for one in each]
         self._values, self._levels, self._ties, self._densities, self._widths = np.array(facts).T
+        self._kernel_means = np.array([one.kernel_mean for one in each])
 
     def spans(self) -> Iterator[slice]:
         step = max(_CELLS // len(self._each), 512)
@@ -41,7 +42,7 @@ class Quantiles:
         level = (places := np.flatnonzero(near)) // y.size
         row = places - level * y.size
         values = np.empty(near.shape)
-        values[:] = -self._densities[:, None]
+        values[:] = -self._kernel_means[:, None]
         values.ravel()[places] += normal_kernel(y[row] - self._values[level], self._widths[level])
         return values
 

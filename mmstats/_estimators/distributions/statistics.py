@@ -151,9 +151,9 @@ class Quantile(Statistic):
 
     @cached_property
     def bandwidth(self) -> float:
-        """By default the kernel is as wide as Hall and Sheather's window, kept off mass points.
+        """By default the kernel spreads as the nearer half of Hall and Sheather's window does.
 
-        That follows the local density, and is narrow enough for intervals to ignore its bias.
+        That follows the local density, keeps off mass points, and leaves skewed tails little bias.
         """
         law, level = self.law, self.level
         if not isinstance(self._asked, str | None):
@@ -161,8 +161,8 @@ class Quantile(Statistic):
         if self._asked is None and self.mass_point is None:
             reach = min(half_window(level, law.size), self._nearest_mass[0] / 2)
             low, high = law.quantiles([level - reach, level + reach])
-            if high > low:
-                return float(high - low) / math.sqrt(12)
+            if (half := min(high - self.value, self.value - low)) > 0:
+                return float(half) / math.sqrt(3)
         low, high = law.quantiles([0.25, 0.75])
         deviation = math.sqrt(law.variance)
         spread = min(deviation, float(high - low) / 1.34) or deviation or 1.0
@@ -173,7 +173,7 @@ class Quantile(Statistic):
         return normal_kernel((y - self.value).clip(-reach, reach), self.bandwidth)
 
     @cached_property
-    def _density_and_slope(self) -> tuple[float, float]:
+    def _mean_and_slope(self) -> tuple[float, float]:
         ordered, width = self.law.outcome.ordered, self.bandwidth
         near = slice(*ordered.searchsorted(self.value + REACH * width * np.array([-1, 1])))
         masses = self._kernel(ordered[near]) * self.law.ordered_shares[near]
@@ -185,8 +185,14 @@ class Quantile(Statistic):
         return density, float(masses @ (ordered[near] - self.value)) / width**2
 
     @property
+    def kernel_mean(self) -> float:
+        return self._mean_and_slope[0]
+
+    @cached_property
     def density(self) -> float:
-        return self._density_and_slope[0]
+        """Under the default bandwidth, less the kernel of the row that the quantile itself is."""
+        own = (self._asked is None) / (self.law.size * self.bandwidth * math.sqrt(2 * math.pi))
+        return max(self.kernel_mean - own, self.kernel_mean / 2)
 
     def influence(self, rows: slice = ALL) -> Array:
         y = self.law.y[rows]
@@ -197,13 +203,14 @@ class Quantile(Statistic):
         return values
 
     def factors(self, rows: slice = ALL) -> Array:
-        return np.array([self.influence(rows), self._kernel(self.law.y[rows]) - self.density])
+        return np.array([self.influence(rows), self._kernel(self.law.y[rows]) - self.kernel_mean])
 
     def loadings(self, moments: Array, means: Array) -> Array:
         """A row moves the quantile, and the density both through its kernel and through that."""
-        density, slope = self._density_and_slope
-        by_density = -moments[0] / density
-        return np.array([slope * by_density - moments[1] / density - means, by_density])
+        mean, slope = self._mean_and_slope
+        by_density = -moments[0] / self.density
+        crossing = (moments[1] + mean * means) / self.density
+        return np.array([slope * by_density - crossing, by_density])
 
     @property
     def quantiles(self) -> tuple[Quantile, ...]:
