@@ -261,6 +261,7 @@ def table(
     if journal:
         terms = _in_reading_order(terms, flat)
     shown, indicators = _shown(terms, keep, drop, indicate or {}, columns, naming.readable)
+    shown_terms = [name for names in shown for name in names]
     body = table_rows.estimate_rows(flat, shown, naming, levels, below, form)
 
     footer = table_rows.own_rows(indicators | dict(rows or {}), columns, form)
@@ -280,7 +281,7 @@ def table(
             lines += table_notes.journal_legend(below, alpha, levels, *errors)
         elif tested:
             lines += table_notes.legend(below, alpha, levels)
-        lines += table_notes.ratios(columns, exponentiated, below)
+        lines += table_notes.ratios(columns, exponentiated, below, shown_terms)
         lines += bases if auto_notes or typeset or any(exponentiated) else []
         lines += table_notes.cautions(columns) if auto_notes or typeset else []
     lines += table_notes.failures(columns)
@@ -288,7 +289,7 @@ def table(
     naming.warn_of_unused()
     minus = MINUS if journal else "-"
     page = Page([grid], one_line(title), lines, latex_label, typeset=typeset, minus=minus)
-    return Table(page, _tidy(columns, [name for names in shown for name in names]))
+    return Table(page, _tidy(columns, shown_terms))
 
 
 def _read(

@@ -106,12 +106,17 @@ def kinds_of_errors(columns: Columns, labels: Labels) -> tuple[list[str], bool]:
     return _located(columns, ([kind] for kind in kinds)), len(set(kinds)) == 1 and all(kinds)
 
 
-def ratios(columns: Columns, exponentiated: list[bool], below: str | None) -> list[str]:
+def ratios(
+    columns: Columns, exponentiated: list[bool], below: str | None, shown: list[str]
+) -> list[str]:
     pairs = list(zip(columns.flat, exponentiated, strict=True))
     parts = _located(columns, ([column.ratio * shown] for column, shown in pairs))
     if parts and any(column.estimates["p_value"].notna().any() for column, on in pairs if on):
         parts.append("Errors are by the delta method, and tests" if below == "se" else "Tests")
         parts[-1] += " are against a ratio of 1"
+    held = {term for column, on in pairs if on for term in column.auxiliary}
+    if not held.isdisjoint(shown):
+        parts.append("Cut points and dispersions are not exponentiated")
     return _sentences(parts)
 
 

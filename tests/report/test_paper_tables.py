@@ -70,6 +70,30 @@ def test_ratios_are_those_of_the_fits_and_keep_their_tests(data, ols):
     assert "Odds ratios in a. Rate ratios in b. Hazard ratios in c." in made.as_markdown()
 
 
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_only_the_slopes_of_a_logit_link_are_odds_ratios(data, link):
+    ordered = mmstats.ordered("np.minimum(visits, 2) ~ age", data, link=link).fit()
+    binary = mmstats.logit("event ~ age", data).fit()
+    made = table([ordered, binary], eform=True)
+    slope, *cuts = ordered.params
+    expected = [np.exp(slope) if link == "logit" else slope, *cuts]
+    np.testing.assert_allclose(made.tidy().estimate[:3], expected)
+    assert ("Cut points" in made.as_markdown()) == (link == "logit")
+
+
+def test_every_fit_with_a_method_for_ratios_shows_them(data):
+    fits = [
+        mmstats.conditional_logit("event ~ age", data, groups="firm").fit(),
+        mmstats.aft("np.exp(z) ~ age", data.head(100), status="event").fit(),
+        mmstats.mnlogit("region ~ age", data).fit(),
+        mmstats.glm("visits ~ age", data, family="poisson").fit(),
+    ]
+    made = table(fits, eform=True, stats=["mean"])
+    assert "Odds ratios in (1), (3). Time ratios in (2). Rate ratios in (4)." in made.as_markdown()
+    means = [f"{data.event.mean():.3f}", "", "", "", f"{data.visits.mean():.3f}"]
+    assert list(made.to_frame().loc["Outcome mean"]) == means
+
+
 def test_ratios_of_statsmodels_follow_the_link(data):
     fits = [
         smf.glm("visits ~ age", data, family=sm.families.Poisson()).fit(),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmstats._losses.links import LOG, LOGIT
+from mmstats._losses.links import IDENTITY, LOG, LOGIT
 from mmstats._messages import Unavailable, listed
 from mmstats._report import equation, statistics
 from mmstats._report.equation import VALUES, Equation, attributes, available
@@ -60,7 +60,8 @@ def first_stages(result: Any) -> dict[str, Any]:
 def outcome_mean(result: Any) -> float:
     """The mean of the response on the rows that were used, under their weights."""
     data = result._record.data
-    if hasattr(result, "n_events") or len(data.classes or ()) > 2:
+    timed = _ratio(result) in (equation.HAZARDS, equation.TIMES)
+    if timed or data.response_name.startswith("Surv(") or len(data.classes or ()) > 2:
         raise Unavailable("Classes and censored times have no mean.")
 
     def totals(y: Array, extra: Mapping[str, Array]) -> tuple[float, float]:
@@ -108,6 +109,8 @@ def _diagnostics(result: Any) -> dict[str, Callable[[], Any]]:
 
 def _ratio(result: Any) -> str:
     link = getattr(result, "_link", None)
+    if link not in (IDENTITY, LOG, LOGIT):  # An ordered probit has the method, which refuses.
+        return ""
     by_link = equation.ODDS if link == LOGIT else ""
     if link == LOG:
         by_link = equation.log_link_ratio(str(result._footer().get("Family")))
