@@ -108,19 +108,22 @@ def _subsets(batch: _Batch, eta: Array) -> _Law:
     odds, chances = _tilted(batch, eta)
     if not np.isfinite(odds).all():
         return _choice(batch, eta * np.nan)
-    angles, weights = _frequencies(batch, (chances * (1 - chances)).sum(axis=0))
-    turns = np.exp(1j * angles)[:, None, None]
-    terms = 1 + chances * (turns - 1)
-    mixture = weights[:, None] * np.exp(-1j * np.outer(angles, batch.counts)) * terms.prod(axis=1)
+    variances = chances * (1 - chances)
+    angles, weights = _frequencies(batch, variances.sum(axis=0))
+    turns = np.exp(1j * angles)[:, None]
+    mixture = weights[:, None] * np.exp(-1j * np.outer(angles, batch.counts))
+    mixture[1:] *= [(1 + chances * (turn - 1)).prod(axis=0) for turn in turns[1:, 0]]
     total = mixture.real.sum(axis=0)
     mixture /= total
-    parts = chances * turns / terms
-    given = np.einsum("kg,ktg->tg", mixture, parts).real
+    # At a turn t, a row's chance p becomes pt / (1 − p + pt), which is (p² + p(1 − p)t) × this.
+    inverse = 1 / (1 + variances * (2 * turns.real - 2)[:, None])
+    given = chances**2 * np.einsum("kg,ktg->tg", mixture.real.copy(), inverse)
+    given += variances * np.einsum("kg,ktg->tg", (mixture * turns).real.copy(), inverse)
     against = np.where(batch.events, -odds, odds)
     alone = (np.log1p(np.exp(-np.abs(against))) + against.clip(0)) * batch.real
 
     def covariance() -> tuple[Array, Array, Array]:
-        roots = parts * np.sqrt(mixture)[:, None]
+        roots = (chances**2 + variances * turns[:, None]) * inverse * np.sqrt(mixture)[:, None]
         signs = np.repeat([1.0, -1.0], [len(roots), len(roots) + 1])
         factors = np.concatenate([roots.real, roots.imag, given[None]])
         return given - (roots * roots).real.sum(axis=0), factors, signs
