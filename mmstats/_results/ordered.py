@@ -73,7 +73,7 @@ class OrderedResults(ClassResults):
         return self.params.iloc[self._record.kept.size :]
 
     @cached_property
-    def _rows(self) -> Rows:
+    def _plain_rows(self) -> Rows:
         return cast(CentredSample, self._fit.sample).given.rows
 
     @property
