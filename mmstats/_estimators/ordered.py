@@ -19,8 +19,6 @@ from mmstats._linalg.rows import Block, Rows
 from mmstats._losses.base import Loss
 from mmstats._losses.ordered import OrderedLoss
 from mmstats._solvers.objective import Objective
-from mmstats._solvers.smooth import Controls
-from mmstats._solvers.solution import Convergence, Solution
 from mmstats._typing import Array, Matrix
 
 
@@ -76,15 +74,6 @@ class CutPoints(MaximumLikelihood):
         cuts = np.hstack([np.tile(level, (len(names), 1)), own.shifts])
         matrix = stack_rows([slopes.matrix, type(basis)(cuts) if is_sparse(basis) else cuts])
         return Coordinates((*slopes.names, *names), matrix, np.append(slopes.shift, own.null_cuts))
-
-    def solve(self, objective: Objective, start: Array, controls: Controls) -> Solution:
-        """A replicate that lacks a class has no optimum, and is not searched for one."""
-        count = objective.loss.n_aux + 1
-        if objective.design.rows.sum(
-            lambda block: np.bincount(block.y, block.weights, count)
-        ).all():
-            return super().solve(objective, start, controls)
-        return Solution(start, np.inf, Convergence(controls.method, False, 0, np.inf))
 
     def completed(self, objective: Objective, theta: Array) -> Array:
         loss = cast(OrderedLoss, objective.loss)

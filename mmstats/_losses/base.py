@@ -10,7 +10,7 @@ import numpy as np
 
 from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import dense, gram, transpose_times
-from mmstats._linalg.rows import Block
+from mmstats._linalg.rows import Block, Rows
 from mmstats._losses.links import IDENTITY
 from mmstats._typing import Array
 
@@ -172,6 +172,10 @@ class Loss:
     def strata(self, block: Block) -> Array:
         """Kinds of rows, of each of which every fold should have its share."""
         return np.zeros(len(block))
+
+    def lacks(self, rows: Rows) -> Array:
+        """For each of the `strata` without which there is no optimum, whether it has no weight."""
+        return np.zeros(0, dtype=bool)
 
     def symmetric(self) -> Loss:
         """The form that a penalty acts on; `from_symmetric` maps its theta back."""

@@ -69,6 +69,7 @@ class GLMLoss(Family):
     def __init__(self, variance: Variance, link: GLMLink, dispersion: float | None) -> None:
         self.law, self.form, self.link, self.dispersion = variance, link, link.pair, dispersion
         self.limits = link.limits[:1] if variance.power else ()
+        self.location = not variance.power and self.link == IDENTITY
 
     def of(self, design: Design) -> Self:  # type: ignore[override]
         weight = design.total_weight

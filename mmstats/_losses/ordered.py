@@ -9,7 +9,7 @@ import numpy as np
 
 from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import inverse_root
-from mmstats._linalg.rows import Block
+from mmstats._linalg.rows import Block, Rows
 from mmstats._losses.base import Loss, Totals
 from mmstats._losses.glm_links import ChanceLink
 from mmstats._typing import Array
@@ -68,6 +68,11 @@ class OrderedLoss(Loss):
 
     def strata(self, block: Block) -> Array:
         return block.y
+
+    def lacks(self, rows: Rows) -> Array:
+        codes = np.arange(self.n_aux + 1)
+        totals = rows.sum(lambda b: b.weigh(np.ones(len(b))) @ (b.y[:, None] == codes), codes.size)
+        return totals == 0
 
     def saturated(self, block: Block) -> float:
         return 0.0

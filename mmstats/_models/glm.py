@@ -25,6 +25,7 @@ from mmstats._models.glm_families import loss_of, read_family, statsmodels_famil
 from mmstats._models.keywords import Errors, Folding, Running, Switches
 from mmstats._parallel import is_dask
 from mmstats._results.glm import GLMResults
+from mmstats._solvers.objective import Objective
 from mmstats._typing import Array
 from mmstats.errors import DataError
 
@@ -223,6 +224,16 @@ class GLM(ControlModel):
         >>> model.fit(scale="X2").tidy()
         """
         return self._fit(locals())
+
+    def _penalized(self, owner: str, penalty: Any, options: Mapping[str, Any]) -> Any:
+        if self.data.intercept is None and not (self.data.absorbed or self.data.shapes):
+            loss, design = self._estimator({}).loss(self._sample), self._sample.design
+            if not np.isfinite(Objective(design, loss).value(np.zeros(design.n_columns))):
+                raise ValueError(
+                    "A penalty shrinks the predictor toward zero, where this link has no mean. "
+                    "Add an intercept."
+                )
+        return super()._penalized(owner, penalty, options)
 
     def _estimator(self, given: Mapping[str, Any]) -> QuasiLikelihood:
         if isinstance(scale := given.get("scale"), str):

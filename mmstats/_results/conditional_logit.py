@@ -19,11 +19,17 @@ from mmstats._losses.conditional import ConditionalLogistic
 from mmstats._losses.coupled import centred
 from mmstats._messages import choose, strict_keywords
 from mmstats._results.discrete import event_note, offset_on
+from mmstats._results.estimates import unless
 from mmstats._results.fitted import linear_predictor, with_prediction_errors
 from mmstats._results.likelihood import LikelihoodResults, ratios
 from mmstats._results.prediction import Prediction
 from mmstats._typing import Array
 from mmstats.errors import DataError
+
+_NO_CURVE = (
+    "A probability depends on a whole group, so it has no curve against one predictor. Use "
+    "plot_coefs(), or predict() on groups of your own."
+)
 
 
 def _shares(groups: Array, eta: Array) -> Array:
@@ -163,6 +169,8 @@ class ConditionalLogitResults(LikelihoodResults):
             "the other rows held. In a panel that is not the average effect in the population."
         )
         return MemoryRows(rows), [note]
+
+    plot_fit = unless(lambda _: _NO_CURVE)(LikelihoodResults.plot_fit)
 
     def _statistics(self) -> list[tuple[str, object]]:
         return [("Groups", self.n_groups), *super()._statistics()]

@@ -33,7 +33,9 @@ class Replicator:
     def __call__(self, replicates: Objective, count: int) -> Array:
         """A theta for each replicate; NaN for one that has no minimum near the fit's."""
         thetas, settled = self._together(replicates, np.tile(self._theta, (count, 1)))
-        for which in np.flatnonzero(~settled):
+        hopeless = np.broadcast_to(replicates.loss.lacks(replicates.design.rows).any(-1), count)
+        thetas[hopeless] = np.nan
+        for which in np.flatnonzero(~settled & ~hopeless):
             # A tilted objective may have no minimum, and then overflows on its way out.
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                 solution = self._solve(replicates.replicates(int(which)), self._theta)

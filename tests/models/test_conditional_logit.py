@@ -220,6 +220,7 @@ def test_messy_rows_labels_and_units_change_nothing():
         (lambda: model().fit().bootstrap(groups="g"), "whole"),
         (lambda: model().fit().bootstrap(method="block"), "resample groups"),
         (lambda: model().fit_regularized(folds="g"), "folds must keep"),
+        (lambda: model().fit().plot_fit("x"), "no curve"),
         (lambda: model().fit().get_margeff(at="mean"), "whole group"),
         (lambda: model(groups=data()["unit"]).fit().predict(data()), "pass groups="),
     ],

@@ -230,6 +230,17 @@ def test_an_interval_past_the_pole_of_a_link_is_unbounded():
     assert 0 < low < high == np.inf
 
 
+def test_a_normal_response_far_from_zero():
+    far, near = (mmstats.glm(f"I(real + {k}) ~ x + z", data()).fit() for k in (1e9, 0))
+    assert_close(far.tvalues[1:], near.tvalues[1:], 1e-5)
+    assert_close(far.params["Intercept"] - 1e9, near.params["Intercept"], 1e-5)
+
+
+def test_a_penalty_needs_a_mean_at_its_origin():
+    with pytest.raises(ValueError, match="Add an intercept"):
+        mmstats.glm("cost ~ w - 1", data(), family="gamma").fit_regularized()
+
+
 def test_a_family_without_a_likelihood_says_so():
     result = mmstats.glm("cost ~ x", data(), family=F.Tweedie(var_power=2.5)).fit()
     assert_same(result, theirs("cost ~ x", F.Tweedie(var_power=2.5)), ["params", "bse", "deviance"])

@@ -202,6 +202,19 @@ def test_replicates_that_lose_a_class_are_counted():
     assert_close(drawn.bse[:2], result.bse[:2], 0.3)
 
 
+@pytest.mark.filterwarnings("ignore:.*replicates failed")
+@pytest.mark.parametrize("lone", [1.5, 9])
+def test_a_class_of_one_row_spoils_no_folds_or_replicates(lone):
+    frame = sample()
+    frame.loc[0, "grade"] = lone
+    model = mmstats.ordered("grade ~ x + z", frame)
+    chosen = model.fit_regularized(n_alphas=6, folds=3)
+    assert "x" in chosen.selected and np.isfinite(chosen.path.scores["cv"]).all()
+    for result in (chosen, model.fit()):
+        cuts = result.bootstrap(15, seed=0).draws.dropna().to_numpy()[:, 2:]
+        assert len(cuts) > 4 and np.all(np.diff(cuts) > 0) and cuts.max() < 10
+
+
 @pytest.mark.parametrize(
     ("formula", "arguments", "words"),
     [

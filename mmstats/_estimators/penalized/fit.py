@@ -171,6 +171,8 @@ class PenalizedFit(ModelFit):
 
 def _refitted(recipe: Recipe, level: float, replicate: Objective) -> Array | None:
     rows = replicate.design.rows
+    if recipe.loss.lacks(rows).any():
+        return None
     if rows.in_memory:
         block = rows.whole()
         drawn = np.flatnonzero(block.weigh(np.ones(len(block))))

@@ -13,6 +13,7 @@ from mmstats._estimators.cross_validation import Folds, HeldOut, balanced, cross
 from mmstats._estimators.penalized.problem import PenalizedProblem, reweighted
 from mmstats._linalg.effects import Effects
 from mmstats._linalg.rows import Block, Rows
+from mmstats._losses.base import Loss
 from mmstats._messages import warn
 from mmstats._progress import progress_bar
 from mmstats._record.schema import Path
@@ -150,6 +151,11 @@ def _assigned(problem: PenalizedProblem, folds: Folds) -> tuple[Rows, Callable[[
     return rows, partial(_fold_of, balanced(strata, folds.count, rng))
 
 
+def _sparing(fold_of: Callable[[Block], Array], loss: Loss, kinds: Array, block: Block) -> Array:
+    """No fold, for the kinds of rows that the training rows cannot do without."""
+    return np.where(kinds[loss.strata(block)], -1, fold_of(block))
+
+
 def _score_fold(
     rows: Rows,
     fold_of: Callable[[Block], Array],
@@ -166,6 +172,9 @@ def _score_fold(
     """
     loss = recipe.loss
     training = reweighted(rows, lambda block: 1.0 * (fold_of(block) != fold), loss.separable)
+    if (lacking := loss.lacks(training)).any():
+        fold_of = partial(_sparing, fold_of, loss, lacking)
+        training = reweighted(rows, lambda block: 1.0 * (fold_of(block) != fold), loss.separable)
     tracer = Tracer(training, recipe)
     tol = max(recipe.controls.tol or 0, _FOLD_TOLERANCE)
     solutions = tracer.follow(levels, tol, depth=depth).solutions
