@@ -324,3 +324,9 @@ def ordered_probit_of_stock_shares(data):
     formula = "pctstck ~ choice + age + educ + female + black + married + wealth89 + prftshr"
     res = mmstats.ordered(formula, data, link="probit").fit()
     return res, res.llf
+
+
+@example("limited", "mroz")
+def probit_with_a_control_function(data):
+    formula = "inlf ~ educ + exper + expersq + age + kidslt6 + kidsge6 | nwifeinc ~ huseduc"
+    return (mmstats.probit(formula, data).fit().params["educ":"nwifeinc"],)

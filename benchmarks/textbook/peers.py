@@ -256,3 +256,11 @@ def ordered_probit_of_stock_shares(data):
         units <- c(1, 100, 10, 1, 1, 1, 100, 1, 1, 1)
         list(fit(m, c(coef(m), m$zeta) / units, vcov(m) / outer(units, units)), -m$deviance / 2)""",
     )
+
+
+@peer("statsmodels, in two steps")
+def probit_with_a_control_function(data):
+    controls = "educ + exper + expersq + age + kidslt6 + kidsge6"
+    data = data.assign(v=smf.ols(f"nwifeinc ~ {controls} + huseduc", data).fit().resid)
+    res = smf.probit(f"inlf ~ {controls} + nwifeinc + v", data).fit(disp=0)
+    return (res.params["educ":"nwifeinc"],)

@@ -183,6 +183,19 @@ def test_likelihood_members_equal_statsmodels(name):
         pd.testing.assert_frame_equal(*frames, atol=1e-6)
 
 
+@pytest.mark.parametrize("right", ["z | x ~ near", "x + z | dose"])
+def test_generalized_residuals_count_controls_and_effects(right):
+    data = DATA.assign(near=DATA["x"] + DATA["w"])
+    data["control"] = smf.ols("x ~ z + near", data).fit().resid
+    ours = mmstats.probit(f"event ~ {right}", data).fit()
+    added = "control" if "near" in right else "C(dose)"
+    theirs = smf.probit(f"event ~ x + z + {added}", data).fit(disp=0)
+    assert_allclose(ours.resid_generalized, theirs.resid_generalized, 1e-5)
+    assert hasattr(ours, "normalized_cov_params") == ("dose" in right)
+    with pytest.raises(ValueError, match=r"instruments|absorbs"):
+        ours.get_influence()
+
+
 def test_a_separated_fit_has_not_converged():
     with pytest.warns(mmstats.SeparationWarning):
         result = mmstats.logit("I(x > 3) ~ x", DATA).fit()

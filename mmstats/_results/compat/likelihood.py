@@ -19,7 +19,7 @@ _ONE_MEAN = ("Logit", "Probit", "Poisson")
 
 def _unless_among(models: tuple[str, ...], result: Results) -> str | None:
     model = result._record.model
-    return None if model in models else f"A {model} fit has no such measure for each row."
+    return None if model in models else f"{model} has no such measure for each row."
 
 
 def _slopes(loss: Loss, coefs: Array, aux: Array, block: Block) -> Array:
@@ -29,6 +29,8 @@ def _slopes(loss: Loss, coefs: Array, aux: Array, block: Block) -> Array:
 class LikelihoodMembers(Results):
     @property
     def _classical_scale(self) -> float:
+        if self._record.data.instruments:
+            raise Unavailable("A fit in two steps has no classical covariance. Use cov_params().")
         return cast(Any, self).scale if self._record.model == "GLM" else 1.0
 
     @property
