@@ -63,6 +63,7 @@ nav:
       - Quantile: models/quantile.md
       - Composite quantile: models/composite.md
       - Quantiles by moments: models/mmqreg.md
+      - Distributions: distributions.md
       - Least squares: models/ols.md
       - Logit and probit: models/logit.md
       - Counts: models/poisson.md
@@ -72,6 +73,7 @@ nav:
   - Fitting:
       - Formulas and data: formulas.md
       - Absorbed fixed effects: effects.md
+      - Instruments: instruments.md
       - Errors, bootstrap and tests: inference.md
       - Wild tests, nlcom and uniform bands: tests.md
       - Marginal effects: margins.md

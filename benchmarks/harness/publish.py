@@ -38,6 +38,7 @@ LINES = (
     Line("Cox", "R's coxph", "likelihood: Cox", "R coxph"),
     Line("Absorbed least squares, Poisson, logit", "R's fixest", PANEL, "R fixest", True),
     Line("Absorbed least squares, Poisson, logit", "pyfixest", PANEL, "pyfixest"),
+    Line("Absorbed two-stage least squares", "R's fixest", "instruments: 2SLS", "R fixest"),
     Line("Lasso path, 5,000 columns", "glmnet, equally accurate", WIDE_LASSO, "R glmnet.*1e-11"),
     Line("Lasso path, 5,000 columns", "glmnet's default", WIDE_LASSO, "R glmnet.*1e-07", True),
     Line("Lasso path, 50 columns", "glmnet's default", "small: lasso", "R glmnet.*1e-07", True),

@@ -11,6 +11,7 @@ from pathlib import Path
 import dask.dataframe as dd
 import numpy as np
 
+from mmstats._messages import Unavailable
 from mmstats.errors import DataError, MMStatsWarning
 from tests.support.catalog import Spec, sample
 
@@ -77,7 +78,7 @@ SHARED = {
 }
 FITTING = {
     "[effects](effects.md)": lambda spec: fit(spec, "x + z | g").params,
-    "IV": lambda spec: fit(spec, "z | x ~ lever").params,
+    "[IV](instruments.md)": lambda spec: fit(spec, "z | x ~ lever").params,
     "[penalties](penalties.md)": lambda spec: spec.fit("x + z", DATA, "regularized").params,
     "[constraints](constraints.md)": lambda spec: (
         spec.build("x + z", DATA).fit_constrained(f"{term(spec)} >= 0", **spec.own).params
@@ -112,6 +113,8 @@ def attempt(work):
             return work()
         except DataError:
             raise
+        except Unavailable:
+            pass
         except AttributeError as error:
             if error.name not in ("outliers", "compare_lr_test", "get_margeff"):
                 raise
