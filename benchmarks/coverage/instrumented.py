@@ -52,6 +52,8 @@ def draw(
         "probit": 1.0 * (index + e > 0),
         "logit": 1.0 * (index + special.logit(special.ndtr(e)) > 0),
         "count": rng.poisson(np.exp(0.5 * index)),
+        "visits": rng.poisson(np.exp(0.5 * index) * rng.gamma(2, 0.5, n)),
+        "cost": np.exp(0.5 * index) * rng.gamma(2, 0.5, n),
         "censored": np.maximum(index + e, 0.0),
     }
 
@@ -71,7 +73,8 @@ class Cell:
 
 
 def _fit(model: str, formula: str, data: Any, **options: Any) -> Any:
-    return getattr(mmstats, model)(formula, pd.DataFrame(data)).fit(**options)
+    family = {"family": "gamma", "link": "log"} if model == "glm" else {}
+    return getattr(mmstats, model)(formula, pd.DataFrame(data), **family).fit(**options)
 
 
 def cells() -> Iterator[Cell]:
@@ -85,6 +88,8 @@ def cells() -> Iterator[Cell]:
     yield further("quantreg, n = 200", quantiles(spread), effects, 200)
     yield further("quantreg, 3 instruments", quantiles(f"{spread} + z2 + z3"), effects)
     yield further("quantreg, smoothed, 2 endogenous", quantiles("two ~ x | d + d2 ~ z + z2 + z3"))
+    modest = partial(draw, strength=0.15)
+    yield further("quantreg, F near 20", quantiles(spread), effects, draw=modest)
     binary = quantiles("gain ~ x | treated ~ offered")
     yield further("quantreg, binary", binary, SLOPE + 0.5 * normal, term="treated")
     yield further("quantreg, 40 clusters", quantiles(spread, cluster="g"), effects, draw=clustered)
@@ -96,10 +101,12 @@ def cells() -> Iterator[Cell]:
         "probit": ("probit", "probit", {}, SLOPE),
         "poisson": ("poisson", "count", {}, 0.5 * SLOPE),
         "tobit": ("tobit", "censored", {}, SLOPE),
+        "negativebinomial": ("negativebinomial", "visits", {}, 0.5 * SLOPE),
+        "glm": ("glm", "cost", {}, 0.5 * SLOPE),
     }
     for name, (model, y, options, truth) in controlled.items():
         fit = partial(_fit, model, f"{y} ~ x | d ~ z + z2", **options)
-        yield Cell(name, fit, truth, 500)
+        yield Cell(name, fit, truth, 500, share=0.5 if name in ("negativebinomial", "glm") else 1)
         if name in ("l2e", "probit"):
             yield further(f"{name}, n = 100", fit, truth, 100)
             yield further(f"{name}, 40 clusters", partial(fit, cluster="g"), truth, draw=clustered)

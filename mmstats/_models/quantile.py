@@ -93,6 +93,14 @@ class QuantReg(Model):
         a row's leverage. Only the coefficients that rest on such cells alone lose their errors, and
         tests of them raise. A smoothed fit is judged by the exact one.
 
+        With instruments and one endogenous regressor d, the estimate is the effect a at which the
+        instrument has no coefficient in the quantile regression of y − a·d on it and the controls
+        (Chernozhukov and Hansen, 2006), found exactly. Surplus instruments are combined as the
+        first-order condition of their least Wald statistic combines them. With ``smooth``, or with
+        several endogenous regressors (then "gaussian" by default), the estimates solve Kaplan and
+        Sun's (2017) smoothed equations. ``cov_type`` is "kernel" (the default), "cluster", "HAC" or
+        one of neighbours; `anderson_rubin` and the tests of validity use rank scores.
+
         Examples
         --------
         >>> engel = mmstats.datasets.load("engel")
