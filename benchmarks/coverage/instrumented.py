@@ -125,8 +125,9 @@ def cells() -> Iterator[Cell]:
 
 
 def _covers(result: Any, cell: Cell) -> Any:
-    rows = result.tidy().query("term == @cell.term")
-    return ((rows["conf_low"] <= cell.truth) & (cell.truth <= rows["conf_high"])).to_numpy()
+    limits = result.conf_int()
+    low, high = limits.to_numpy()[limits.index.get_level_values(-1) == cell.term].T
+    return (low <= cell.truth) & (cell.truth <= high)
 
 
 def _judged(result: Any, cell: Cell, what: str, data: Any) -> Any:

@@ -185,6 +185,16 @@ def test_measures_of_fit_are_the_second_stages():
         assert getattr(own, name) == pytest.approx(getattr(second, name))
 
 
+def test_a_dispersion_at_its_boundary_leaves_the_other_errors():
+    own, plain = (
+        mmstats.negativebinomial("count ~ x | d ~ z", DATA).fit(),
+        fit("poisson", "x | d ~ z"),
+    )
+    assert list(own.params.index) == ["Intercept", "x", "d", "alpha"]
+    assert_allclose(own.bse[:3], plain.bse, rtol=5e-3)
+    assert_allclose(own.get_margeff().margeff_se, plain.get_margeff().margeff_se, rtol=5e-3)
+
+
 def test_arrays_and_offsets():
     formula = mmstats.poisson("count ~ x | d ~ z + z2", DATA, exposure="w").fit()
     given = {"exposure": DATA["w"], "endogenous": 0, "instruments": Z[:, 2:]}

@@ -105,13 +105,13 @@ class ControlFit(ModelFit):
     def offset_errors(self, options: CovarianceOptions, aux: bool) -> tuple[Array, Array]:
         """How that offset, with any absorbed effects, errs along with the estimates.
 
-        First its move for a unit error in each of the params, and in any ``aux`` beyond them; then
+        First its move for a unit error in each coefficient, and with ``aux`` in that too; then
         its moves by one standard error in directions that are independent of those.
         """
         both, width = self.both, self.objective.n_coefs
         last = both.last
         theta = last._replace(fit=replace(last.fit, given_scores=both.scores_of)).influence()
-        to_params = dense(self.coordinates.linear_at(self.theta).matrix)
+        to_params = dense(self.coordinates.matrix)[: self.kept.size]
         if aux:
             to_params = np.vstack([to_params, np.eye(self.theta.size)[width:]])
         columns = dense(self.sample.data.X[:, self.kept])
