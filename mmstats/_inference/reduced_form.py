@@ -180,7 +180,7 @@ class ReducedForm:
         # A combination w of the outcomes is accepted where wᵀ form w is negative.
         size = np.sqrt(np.sum(self.coefs**2, axis=1) + np.diagonal(variance))
         form = (self.coefs @ self.coefs.T - critical * variance) / np.outer(size, size)
-        own, others = [0, 1 + which], np.delete(np.arange(1, rows), which)
+        own, others = np.array([0, 1 + which]), np.delete(np.arange(1, rows), which)
         inner, mixed = form[np.ix_(others, others)], form[np.ix_(others, own)]
         if np.linalg.eigvalsh(inner)[0] <= 0:
             return [(-np.inf, np.inf)]

@@ -141,6 +141,11 @@ def test_the_summary_has_the_set_only_in_doubt():
     summary = weak.summary(xname=["a", "b", "c"])
     assert f"{weak.weak_iv_interval()[0][0]:.4g}" in " ".join(summary.notes)
     assert summary.tables[2].data[1][0] == "First-stage F"
+    assert "too narrow" not in " ".join(summary.notes)
+    with pytest.warns(InferenceWarning, match="instruments are weak"):
+        clustered = weak.get_robustcov_results(cluster="unit").summary()
+    assert 'too narrow: use cov_type="CR2"' in " ".join(clustered.notes)
+    assert "Hansen" in clustered.as_text() and "Sargan" not in clustered.as_text()
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

@@ -147,6 +147,15 @@ class Identification:
         if self.weakness:
             warn(self.weakness, InferenceWarning)
 
+    @property
+    def _small_sample_caveat(self) -> str:
+        """Uncorrected sandwiches gave the linear set 89-91% at 20 clusters, or at 50 rows."""
+        kind, df = self.options.kind, self.portable and self.portable.df
+        if kind == "cluster" and df and min(self.options.n_groups) < 50:
+            return ' With so few clusters it is too narrow: use cov_type="CR2".'
+        few = kind in ("HC0", "HC1") and df and df < 100
+        return ' With so few rows it is too narrow: use cov_type="HC3".' if few else ""
+
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """The weakness and the set, if strength is in doubt; and why some tests are lacking."""
@@ -162,7 +171,7 @@ class Identification:
             text = show_intervals(found)
             notes.append(
                 f"The 95% {self.set_name} for {name!r}, which holds however weak the "
-                f"instruments, is {text}.{_MEANINGS.get(text, '')}"
+                f"instruments, is {text}.{_MEANINGS.get(text, '')}{self._small_sample_caveat}"
             )
         for cause in dict.fromkeys(lacking.values()):
             affected = ", ".join(name for name, own in lacking.items() if own == cause)
