@@ -20,6 +20,7 @@ from mmstats.errors import (
 if TYPE_CHECKING:
     from mmstats import datasets, penalties
     from mmstats._models.aft import AFT, aft
+    from mmstats._models.censored_quantile import CensoredQuantReg, censored_quantreg
     from mmstats._models.comparisons import QTE, Decomposition, decompose, qte
     from mmstats._models.composite import CompositeQuantReg, composite_quantreg
     from mmstats._models.conditional_logit import ConditionalLogit, conditional_logit
@@ -51,6 +52,7 @@ _SUBMODULES = ("datasets", "penalties", "sklearn")
 _EXPORTS = {
     "_models.aft": ("AFT", "aft"),
     "_models.comparisons": ("QTE", "Decomposition", "decompose", "qte"),
+    "_models.censored_quantile": ("CensoredQuantReg", "censored_quantreg"),
     "_models.composite": ("CompositeQuantReg", "composite_quantreg"),
     "_models.conditional_logit": ("ConditionalLogit", "conditional_logit"),
     "_models.cox": ("Cox", "phreg"),
@@ -83,6 +85,7 @@ __all__ = [
     "QTE",
     "RLM",
     "WLS",
+    "CensoredQuantReg",
     "CollinearityWarning",
     "CompositeQuantReg",
     "ConditionalLogit",
@@ -111,6 +114,7 @@ __all__ = [
     "Tobit",
     "add_constant",
     "aft",
+    "censored_quantreg",
     "coefplot",
     "composite_quantreg",
     "conditional_logit",

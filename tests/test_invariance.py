@@ -53,6 +53,10 @@ COMPARISONS = {
     "decompose": Spec("decompose", arguments={"by": "event"}),
 }
 WITHOUT_LOSS |= {"rifreg": Spec("rifreg"), **COMPARISONS}
+WITHOUT_LOSS |= {
+    "powell": Spec("censored_quantreg", "hours", {"left": 0}, {"q": 0.57}),
+    "peng_huang": Spec("censored_quantreg", "y", {"status": "status"}, {"q": 0.37}),
+}
 # Its weights and counts are those of whole groups, so it has own data and routes too.
 GROUPED = {"clogit": Spec("conditional_logit", "event", {"groups": ["firm", "copy"]})}
 BY_FIRM = DATA.assign(copy=0, **DATA.groupby("firm")[["w", "times"]].transform("first"))
@@ -227,6 +231,10 @@ def _routes():
         "decompose-mean": Route("decompose", arguments={"reference": "pooled"}),
         "decompose-several-cluster": Route("decompose", options=several | {"cluster": "firm"}),
         "decompose-clusters_multiplier": Route("decompose", options={"q": 0.37}, bootstrap=drawn),
+        "powell-several-cluster": Route("powell", options={"q": [0.43, 0.71], "cluster": "firm"}),
+        "powell-clusters_multiplier": Route("powell", bootstrap=drawn),
+        "peng_huang-several": Route("peng_huang", options=several),
+        "peng_huang-clusters_multiplier": Route("peng_huang", bootstrap=drawn),
         "rifreg-several": Route("rifreg", options=several),
         "rifreg-clusters_multiplier": Route("rifreg", bootstrap=drawn),
         "rifreg-absorbed": Route("rifreg", options={"q": 0.37}, absorbed="firm + site"),
@@ -316,7 +324,7 @@ def _tables(route, data):
         and not (route.on_dask or route.bootstrap)
     ):
         yield "likelihood ratio", result.lr_test_terms()[["statistic", "pvalue"]]
-    if route.spec.response in DISCRETE and not route.debias:
+    if route.spec.response in DISCRETE and not (route.debias or route.model == "powell"):
         by = "column" if route.entry == "shape" or route.on_dask else "variable"
         effects = result.get_margeff(by=by).summary_frame()
         yield "effects", effects.iloc[:, 0]
@@ -521,7 +529,8 @@ def test_predictions_on_fitted_rows_are_the_fitted_values(name):
     route = ALL_ROUTES[name]
     result = route.fit(route.data)
     fitted = pd.DataFrame(result.fittedvalues)
-    scale = {"which": "linear"} if route.spec.response in DISCRETE else {}
+    is_mean = route.spec.response in DISCRETE and route.model != "powell"
+    scale = {"which": "linear"} if is_mean else {}
     if np.ndim(route.options.get("q")) and route.model != "rifreg":
         scale = {"rearrange": False}
     few = [row for row in FEW if row in fitted.index]

@@ -103,6 +103,8 @@ MODELS = {
     "tail": Model("quantreg", "number", {"q": 0.15}),
     "composite": Model("composite_quantreg", "number", {"n_quantiles": 3}),
     "moments": Model("mmqreg", "number", {"q": 0.25}),
+    "powell": Model("censored_quantreg", "count", {"q": 0.6}, arguments={"left": 0}, share=0.5),
+    "peng-huang": Model("censored_quantreg", "survival", {"q": 0.25}, share=0.5),
     "rif": Model("rifreg", "number", {"q": 0.25}),
     "gini": Model("rifreg", "number", {"statistic": "gini"}, share=0.3),
     "qte": Model("qte", "number", splits="treatment"),

@@ -137,5 +137,6 @@ def _note(fit: Fit, levels: Array, values: Array, share: float, axes: tuple[Arra
         f"At q = {', '.join(f'{q:g}' for q in levels)} the quantile lies in a mass point of the "
         f"response, at {where} ({share:.1%} of the rows). The density is not defined there, so "
         f"{lost} no standard errors or tests, by formula or by bootstrap. Fit a quantile outside "
-        "the mass point, model its probability with logit(), or jitter a discrete response."
+        "the mass point, model its probability with logit(), or jitter a discrete response. If it "
+        "is a limit at which the response is censored, use censored_quantreg()."
     )

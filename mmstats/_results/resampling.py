@@ -86,7 +86,10 @@ def _own_errors(result: Estimates, scheme: Scheme) -> Array | None:
 def record_draws(result: Estimates, plan: Plan, replicates: Replicates) -> Draws:
     """The record of the replicates, with a note on each thing that went wrong among them."""
     (params, lost, curves, aux), names = replicates, result._record.names
-    scheme, failed = plan.scheme, np.isnan(params).any(axis=1)
+    scheme, mask = plan.scheme, result._fit.mask()
+    # What has no error in any case is not missed in a replicate.
+    wanted = np.ones(len(names), dtype=bool) if mask is None else ~np.isnan(mask.matrix.diagonal())
+    failed, lost = np.isnan(params[:, wanted]).any(axis=1), lost & wanted
     unit = "groups" if "groups" in result._record.data.rows else "rows"
     unit = f"blocks of {scheme.block_length} rows" if scheme.method == "block" else unit
     if scheme.n_groups:
@@ -109,5 +112,5 @@ def record_draws(result: Estimates, plan: Plan, replicates: Replicates) -> Draws
     if plan.reps >= 10 and (errors := _own_errors(result, scheme)) is not None:
         params, doubts = checked_against(errors, params, names, result._fit)
         notes += doubts
-    own = scheme.n_groups, notes, scheme.groups, curves, result._fit.mask(), aux
+    own = scheme.n_groups, notes, scheme.groups, curves, mask, aux
     return Draws(params, scheme.method, plan.seed, *own)

@@ -14,8 +14,8 @@ from mmstats._inference.margins import MeansAround, elementwise
 from mmstats._linalg.matrix import dense
 from mmstats._losses.links import Link
 from mmstats._losses.tobit import CensoredNormal, TobitLoss
-from mmstats._messages import choose, strict_keywords
-from mmstats._results.estimates import Estimates, unless
+from mmstats._messages import Unavailable, choose, strict_keywords
+from mmstats._results.estimates import Estimates
 from mmstats._results.fitted import Predictors, lazy_on_dask
 from mmstats._results.likelihood import DiscreteResults
 from mmstats._results.prediction import Prediction
@@ -40,10 +40,11 @@ class TobitResults(DiscreteResults):
         """σ, the standard deviation of the latent errors."""
         return float(cast(TobitLoss, self._fit.objective.loss).scale(self._fit.aux)[0])
 
-    @unless(lambda result: result._record.selection and "A penalized fit holds its scale.")
     @property
     def scale_se(self) -> float:
         """The standard error of `scale`."""
+        if self._record.selection is not None:
+            raise Unavailable("A penalized fit holds its scale, which therefore has no error.")
         last = np.eye(len(self._record.names) + 1)[-1:]
         return self.scale * float(np.sqrt(self._covariance_of(last, diagonal=True)[0]))
 

@@ -38,6 +38,7 @@ MODELS = [
     Spec("rifreg"),
     Spec("qte", arguments={"treatment": "event"}),
     Spec("decompose", arguments={"by": "event"}),
+    Spec("censored_quantreg", "hours", {"left": 0}),
     Spec("logit", "event"),
     Spec("probit", "event"),
     Spec("poisson", "count"),

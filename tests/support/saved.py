@@ -55,6 +55,10 @@ def _kinds():
             cov_type="CR2", cluster="firm"
         ),
         "moments": lambda df: mmstats.mmqreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
+        "censored": lambda df: mmstats.censored_quantreg("hours ~ x + z", df, left=0).fit(q=0.6),
+        "censored-times": lambda df: mmstats.censored_quantreg("Surv(y, status) ~ x + z", df).fit(
+            q=[0.3, 0.5]
+        ),
         "rif": lambda df: mmstats.rifreg("y ~ x + z | firm", df).fit(q=[0.3, 0.7]),
         "instrumented": lambda df: mmstats.ols("y ~ z | g | x ~ w + dose", df).fit(estimator="gmm"),
         "instrumented-quantiles": lambda df: mmstats.quantreg("y ~ z | x ~ count", df).fit(

@@ -1,0 +1,1 @@
+"""Quantiles of a censored response, as series of check-loss programs for many weights at once."""
