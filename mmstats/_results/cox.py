@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._formula.groups import crossed
+from mmstats._inference.proportional_hazards import TRANSFORMS, drift_tests
 from mmstats._linalg.matrix import dense
 from mmstats._losses.cox import CoxLoss, Hazards
 from mmstats._messages import choose, strict_keywords
@@ -17,6 +18,7 @@ from mmstats._results.discrete import new_values
 from mmstats._results.fitted import Predictors, linear_predictor, with_prediction_errors
 from mmstats._results.likelihood import LikelihoodResults, ratios
 from mmstats._results.prediction import Prediction
+from mmstats._results.wald_tests import term_columns
 from mmstats._typing import Array
 from mmstats.errors import DataError
 
@@ -139,6 +141,45 @@ class CoxResults(LikelihoodResults):
             column = X[:, position]
             row[hazards.sets.events] = hazards.schoenfeld(column, hazards.mean(column))
         return self._labelled(values, self._record.kept_columns)
+
+    @strict_keywords
+    def test_proportional_hazards(self, transform: str = "km", terms: bool = True) -> pd.DataFrame:
+        """Score tests that each term's effect stays the same over time, as R's ``cox.zph``.
+
+        The alternative is a coefficient that moves with a transform of time (Grambsch and
+        Therneau, 1994). Unlike R's, the tests allow for weights or clusters if the errors do.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"}
+            "km" is the share that has had the event, by Kaplan and Meier's estimate.
+        terms : bool
+            Whether a term's columns are tested together.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``pvalue`` and ``df`` for each term, and in the row "GLOBAL" for all.
+
+        Examples
+        --------
+        >>> rossi = mmstats.datasets.load("recidivism")
+        >>> res = mmstats.phreg("Surv(week, arrest) ~ aid + age + priors", rossi).fit()
+        >>> res.test_proportional_hazards()
+        """
+        record = self._record
+        if record.selection is not None or record.constraints is not None:
+            raise ValueError("This test is of the plain fit, without a penalty or constraints.")
+        if not (record.convergence.converged and record.kept.size):
+            raise ValueError("This test needs a fit with predictors, at a finite optimum.")
+        tested = {name: [at] for at, name in enumerate(record.kept_columns)}
+        if terms:
+            tested = {term: list(at) for term, at in term_columns(self).items() if len(at)}
+        labels, groups = [*tested, "GLOBAL"], [*tested.values(), list(range(record.kept.size))]
+        to_theta = self._fit.sample.conditioned.basis.from_columns
+        transform = choose("transform", transform, TRANSFORMS)
+        found = drift_tests(self._fit, transform, [to_theta[:, at] for at in groups], record.errors)
+        return pd.DataFrame(found, labels, ["statistic", "pvalue", "df"])
 
     # Predictions.
 
