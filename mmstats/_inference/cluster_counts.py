@@ -15,8 +15,8 @@ from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
 
 _SAMPLE, _MOST_PARAMS = 5000, 50
-# Driscoll and Kraay's intervals cover under 90% on fewer.
-_FEW_PERIODS = 50
+# Driscoll and Kraay's intervals cover 88% on 50 periods, and 93% on 200.
+_FEW_PERIODS = 100
 # A normal regressor that is constant in clusters leaves a third of them in effect, by chance less.
 _FEW_IN_EFFECT, _LEAST_SHARE = (3.0, 8.0), 1 / 8
 

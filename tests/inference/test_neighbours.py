@@ -148,5 +148,5 @@ def test_bad_input_is_named(kind, change, message):
 
 
 def test_shared_shocks_need_many_periods():
-    with pytest.warns(mmstats.InferenceWarning, match="only 25 periods. With fewer than 50"):
+    with pytest.warns(mmstats.InferenceWarning, match="only 25 periods. With fewer than 100"):
         mmstats.ols("y ~ x", DATA).fit(cov_type="hac-groupsum", cov_kwds=PANEL)
