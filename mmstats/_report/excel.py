@@ -105,7 +105,8 @@ def _merge(sheet: Any, line: int, column: int, span: int) -> None:
 
 
 def _fill_estimates(sheet: Any, tidy: pd.DataFrame) -> None:
-    for line, values in enumerate([list(tidy), *tidy.to_numpy().tolist()], start=1):
+    lines: list[list[Any]] = [list(tidy), *tidy.to_numpy().tolist()]
+    for line, values in enumerate(lines, start=1):
         for column, value in enumerate(values, start=1):
             if isinstance(value, str) or math.isinf(value):
                 _put_text(sheet.cell(line, column), str(value))

@@ -94,6 +94,12 @@ def test_every_fit_with_a_method_for_ratios_shows_them(data):
     assert list(made.to_frame().loc["Outcome mean"]) == means
 
 
+def test_censored_times_have_no_mean(data):
+    fit = mmstats.censored_quantreg("Surv(w, event) ~ z", data.head(200)).fit(q=0.25)
+    with pytest.raises(ValueError, match="none of the results has"):
+        table(fit, stats="mean")
+
+
 def test_ratios_of_statsmodels_follow_the_link(data):
     fits = [
         smf.glm("visits ~ age", data, family=sm.families.Poisson()).fit(),

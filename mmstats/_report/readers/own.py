@@ -61,7 +61,7 @@ def outcome_mean(result: Any) -> float:
     """The mean of the response on the rows that were used, under their weights."""
     data = result._record.data
     timed = _ratio(result) in (equation.HAZARDS, equation.TIMES)
-    if timed or data.response_name.startswith("Surv(") or len(data.classes or ()) > 2:
+    if timed or "status" in data.rows or len(data.classes or ()) > 2:
         raise Unavailable("Classes and censored times have no mean.")
 
     def totals(y: Array, extra: Mapping[str, Array]) -> tuple[float, float]:

@@ -46,7 +46,7 @@ def equations(result: Any, alpha: float) -> list[Equation]:
         optional[statistics.MEAN] = lambda: _mean(model)
     if getattr(result, "cov_type", "") == "cluster":
         optional[statistics.CLUSTERS] = lambda: _clusters(result)
-    shape = getattr(getattr(model, "exog", None), "shape", ())
+    shape: Any = getattr(getattr(model, "exog", None), "shape", ())
     known = {
         "footer": _footer(result),
         "response": response if isinstance(response, str) else "",
