@@ -88,7 +88,6 @@ def test_a_wrong_output_fails():
     assert not agree("True\n", "False\n", 0)
 
 
-@pytest.mark.xfail(reason="The methods of tables have no examples yet.")
 def test_every_public_callable_has_an_example():
     assert not [name for name, text in DOCSTRINGS.items() if ">>>" not in text]
 

@@ -216,4 +216,4 @@ def error_notes(fit: ModelFit, options: CovarianceOptions) -> tuple[str, ...]:
     else:
         kind, remedy = "CR3", ' Use wild_cluster_test(), or cov_type="CR3", which is cautious.'
     has_it = kind in fit.estimator.cov_types and not (data.shapes or hasattr(fit, "selection"))
-    return cluster_notes(first, options, judged, remedy * has_it)
+    return cluster_notes(first, options, judged, remedy * (has_it and len(options.groups) == 1))

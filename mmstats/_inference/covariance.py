@@ -108,8 +108,14 @@ def repaired(covariance: Covariance, to_params: Array, kind: str = "") -> Covari
     spread[spread == 0] = 1.0
     values, axes = np.linalg.eigh(covariance.matrix / np.outer(spread, spread))
     axes = spread[:, None] * axes
-    notes = covariance.notes
+    notes, matrix = covariance.notes, (axes * values.clip(0)) @ axes.T
     if values[0] < -1e-8 * values[-1]:
+        if np.any(np.einsum("ij,ij->i", to_params @ matrix, to_params) < -1e-8 * variances):
+            reason = (
+                "a variance is negative, and mending it leaves zero. Cluster in one way, or for "
+                'a sum over neighbours use kernel="bartlett".'
+            )
+            return replace(undefined(len(matrix), reason), hessian=covariance.hessian)
         message = "The covariance gave a negative variance; its negative eigenvalues were set to 0."
         if kind in NEIGHBOURLY:
             message = (
@@ -117,7 +123,7 @@ def repaired(covariance: Covariance, to_params: Array, kind: str = "") -> Covari
                 'to 0. kernel="bartlett", or a shorter reach, makes that rarer.'
             )
         notes += (warn(message, InferenceWarning),)
-    return replace(covariance, matrix=(axes * values.clip(0)) @ axes.T, notes=notes)
+    return replace(covariance, matrix=matrix, notes=notes)
 
 
 def few_clusters_note(*counts: int, remedy: str = "") -> tuple[str, ...]:

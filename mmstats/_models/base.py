@@ -195,7 +195,13 @@ class Model:
         missing: str = "drop",
         singletons: str = "drop",
     ) -> Self:
-        """The model of a formula on a data frame."""
+        """The model of a formula on a data frame.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> mmstats.OLS.from_formula("wage ~ education", wages).fit().params
+        """
         return cls._from_formula(locals())
 
     def _from_arrays(self, given: Mapping[str, Any]) -> None:
@@ -328,6 +334,12 @@ class Model:
         counts that only the columns separate are kept. There is no screening, there are no
         constraints, and ``debias`` needs ten rows a column beyond the effects. With fewer, a robust
         start has only the columns whose scores stand out.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> model = mmstats.ols("wage ~ education + age + region", wages)
+        >>> model.fit_regularized("lasso", alpha=0.1).params
         """
         from mmstats._estimators.penalized.fitting import fit_penalized
 
@@ -383,6 +395,12 @@ class Model:
 
         "sis" keeps the n/log n columns with the largest score statistics. "isis" ranks them again
         given a small fit, and so finds columns that matter only jointly.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> model = mmstats.ols("wage ~ education + age + region", wages)
+        >>> model.fit_path("lasso", n_alphas=5).params
         """
         from mmstats._estimators.penalized.fitting import penalized_path
 
@@ -412,6 +430,12 @@ class Model:
         bootstrap, like the errors, ignores inequalities. A fit under equalities alone can be the
         restricted one of ``compare_lr_test``. An M-estimator holds the scale of its unconstrained
         fit.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> model = mmstats.ols("wage ~ education + age + region", wages)
+        >>> model.fit_constrained("age = 0.1").params
         """
         return self._fit({"options": options}, constraints)
 

@@ -47,6 +47,12 @@ def load(
 
     Too large means over 256 MB of JSON, or more than the available memory, checked before anything
     is unpacked.
+
+    Examples
+    --------
+    >>> wages = mmstats.datasets.load("wages")
+    >>> mmstats.ols("wage ~ education", wages).fit().save("wages.mmstats")
+    >>> mmstats.load("wages.mmstats").params
     """
     if not isinstance(namespace, Mapping | None):
         raise TypeError(f"namespace must be a dict of names, not {type(namespace).__name__}.")

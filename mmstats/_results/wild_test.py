@@ -60,6 +60,12 @@ class WildClusterTest(HypothesisTest):
         """The limits, at 0 and 1, of the values around the estimate that the test accepts.
 
         They are for the side of the restriction that holds the parameters, and may be infinite.
+
+        Examples
+        --------
+        >>> wages = mmstats.datasets.load("wages")
+        >>> res = mmstats.ols("wage ~ education", wages).fit(cluster="age")
+        >>> res.wild_cluster_test("education", seed=0).conf_int()
         """
         check_alpha(alpha)
         if self.df > 1:

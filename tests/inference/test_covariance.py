@@ -32,3 +32,11 @@ def test_a_thin_tail_names_the_multiplier_bootstrap(q, rows, is_said):
     assert ('method="multiplier"' in str(result.summary())) == is_said
     resampled = result.bootstrap(49, method="multiplier", seed=0)
     assert 'method="multiplier"' not in str(resampled.summary())
+
+
+@pytest.mark.filterwarnings("ignore:There are only 3 clusters")
+def test_a_negative_variance_that_mends_to_zero_has_no_error():
+    wages = mmstats.datasets.load("wages").assign(k=lambda frame: frame["education"] // 4)
+    model = mmstats.ols("wage ~ age | sector:region + k[education]", wages)
+    with pytest.warns(mmstats.InferenceWarning, match="mending it leaves zero"):
+        assert model.fit(cluster=["k", "sector"]).pvalues.isna().all()
