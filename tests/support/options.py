@@ -35,6 +35,7 @@ MODELS = [
     Spec("quantreg"),
     Spec("composite_quantreg", own={"q": [0.3, 0.7]}),
     Spec("mmqreg"),
+    Spec("censored_quantreg", "hours", {"left": 0}, {"q": 0.7}),
     Spec("rifreg"),
     Spec("qte", arguments={"treatment": "event"}),
     Spec("decompose", arguments={"by": "event"}),
