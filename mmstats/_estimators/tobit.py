@@ -29,7 +29,15 @@ _ROWS_A_COLUMN = 5  # uncensored ones, for a fit whose scale is worth holding
 
 def clipped(left: float, right: float, block: Block) -> Block:
     """A response beyond a limit counts as censored there."""
-    return replace(TobitLoss.prepare(block), y=block.y.clip(left, right))
+    limit = block.extra.get("limit")
+    return replace(
+        block, y=_from_limit(block).clip(left, right), offset=None if limit is None else -limit
+    )
+
+
+def _from_limit(block: Block) -> Array:
+    """Where each row has a limit of its own, the response is measured from it."""
+    return block.y - block.extra["limit"] if "limit" in block.extra else block.y
 
 
 def censored_counts(data: ModelData, left: float, right: float) -> Array:
@@ -40,7 +48,8 @@ def censored_counts(data: ModelData, left: float, right: float) -> Array:
 
 
 def _counts(left: float, right: float, block: Block) -> Array:
-    kinds = 1 + (block.y >= right).astype(np.intp) - (block.y <= left)
+    y = _from_limit(block)
+    kinds = 1 + (y >= right).astype(np.intp) - (y <= left)
     return np.bincount(kinds, block.counts, 3).astype(float)
 
 

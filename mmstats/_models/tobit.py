@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -16,20 +15,9 @@ from mmstats._losses.tobit import TobitLoss
 from mmstats._messages import strict_keywords, warn
 from mmstats._models.base import formula_function
 from mmstats._models.discrete import DiscreteModel
+from mmstats._models.limits import SIDES, is_by_row, read_limit
 from mmstats._results.tobit import TobitResults, limits_of
 from mmstats.errors import DataError, DataWarning, FormulaError
-
-
-def _read_limit(name: str, value: Any, absent: float) -> float | None:
-    if value is None or (isinstance(value, Real) and value == absent):
-        return None
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        shown = repr(value) if np.ndim(value) == 0 else "an array"
-        raise ValueError(
-            f"{name} must be a number, or None for no limit, not {shown}. For a limit that differs "
-            "from row to row, use censored_quantreg()."
-        )
-    return float(value)
 
 
 class Tobit(DiscreteModel):
@@ -51,8 +39,8 @@ class Tobit(DiscreteModel):
         endog: Any,
         exog: Any,
         *,
-        left: float | None = 0,
-        right: float | None = None,
+        left: Any = 0,
+        right: Any = None,
         missing: str = "drop",
         weights: Any = None,
         freq_weights: Any = None,
@@ -70,16 +58,17 @@ class Tobit(DiscreteModel):
         subset: Any = None,
         drop_cols: Any = None,
         *,
-        left: float | None = 0,
-        right: float | None = None,
+        left: Any = 0,
+        right: Any = None,
         weights: Any = None,
         freq_weights: Any = None,
         missing: str = "drop",
     ) -> Self:
         """The model of a formula on a data frame.
 
-        left, right : float or None, default 0 and None
-            The limits at which the response is censored.
+        left, right : number or None, default 0 and None
+            The limits at which the response is censored. If there is only one, it may be a column
+            name, Series or array with a limit for every row.
 
         Examples
         --------
@@ -88,9 +77,27 @@ class Tobit(DiscreteModel):
         """
         return cls._from_formula(locals())
 
+    @classmethod
+    def _per_row(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        by_row = [given[side] for side in SIDES if is_by_row(given[side])]
+        if by_row and all(given[side] is not None for side in SIDES):
+            raise ValueError(
+                "A limit that differs from row to row must be the only one: pass None for the "
+                "other side, as in left=None. censored_quantreg() takes two."
+            )
+        return super()._per_row(given) | {"limit": by_row[0] if by_row else None}
+
     def _check(self) -> None:
-        given = zip(self._arguments.items(), (-np.inf, np.inf), strict=True)
-        self._arguments = {name: _read_limit(name, value, far) for (name, value), far in given}
+        # The response is measured from a row's own limit, which is then zero.
+        given = self._arguments
+        self._arguments = {
+            side: 0.0 if is_by_row(given[side]) else read_limit(side, given[side]) for side in SIDES
+        }
+        self._arguments["by_row"] = "limit" in self.data.rows
+        if "limit" in self.data.rows and self.data.instruments:
+            raise FormulaError(
+                "With instruments, Tobit takes limits that are the same in all rows."
+            )
         left, right = limits_of(self._arguments)
         if left >= right:
             mend = " For a limit on the right alone, pass left=None." * (left == 0)
@@ -106,7 +113,8 @@ class Tobit(DiscreteModel):
 
     def _check_censoring(self, left: float, right: float) -> None:
         data, name = self.data, self.data.response_name
-        limits = " and ".join(f"{k}={v:g}" for k, v in self._arguments.items() if v is not None)
+        limits = " and ".join(f"{k}={v:g}" for k in SIDES if (v := self._arguments[k]) is not None)
+        limits = "each row's limit" if "limit" in data.rows else limits
         below, between, above = censored_counts(data, left, right)
         if not between:
             raise DataError(

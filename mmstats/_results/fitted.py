@@ -171,6 +171,9 @@ class Fitted(Estimates):
         """The means of all outcomes, and their derivatives, from the linear predictors."""
         return partial(elementwise, *self._link)
 
+    def _check_margins(self, method: str, atexog: Any) -> None:
+        """Refuse the marginal effects that this model lacks."""
+
     def _margin_rows(self, at: str, atexog: Any) -> tuple[Rows, list[str]]:
         """The rows whose means have marginal effects, and notes on what those mean."""
         return self._rows, []

@@ -30,6 +30,7 @@ def get_margeff(
 ) -> MarginalEffects:
     at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
     method = choose("method", method, ("dydx", "eydx", "dyex", "eyex"))
+    result._check_margins(method, atexog)
     rows, notes = result._margin_rows(at, atexog)
     # A control function shifts the response of a linear model, and none of its effects.
     if (controlled := isinstance(result._fit, ControlFit)) and result._link is IDENTITY:

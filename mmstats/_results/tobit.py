@@ -16,7 +16,7 @@ from mmstats._losses.links import Link
 from mmstats._losses.tobit import CensoredNormal, TobitLoss
 from mmstats._messages import Unavailable, choose, strict_keywords
 from mmstats._results.estimates import Estimates
-from mmstats._results.fitted import Predictors, lazy_on_dask
+from mmstats._results.fitted import Predictors, lazy_on_dask, with_prediction_errors
 from mmstats._results.likelihood import DiscreteResults
 from mmstats._results.prediction import Prediction
 from mmstats._typing import Array
@@ -71,6 +71,12 @@ class TobitResults(DiscreteResults):
         low, high = (partial(elementwise, law.mean, law.uncensored) for law in laws)
         return [MeansAround(len(self._record.names), low, high, 2 * _STEP)]
 
+    def _check_margins(self, method: str, atexog: Any) -> None:
+        if self._is_by_row and (method.startswith("ey") or not isinstance(atexog, Mapping | None)):
+            raise ValueError(
+                'With a limit for each row, method is "dydx" or "dyex", and atexog is a dict.'
+            )
+
     def _with_log_scale(self) -> Estimates:
         """These estimates with log σ as one more."""
         record, draws = self._record, self._record.draws
@@ -116,9 +122,49 @@ class TobitResults(DiscreteResults):
         law = self._law()
         means: dict[str, Any] = {"mean": law.mean, "linear": np.positive}
         means |= {"prob": law.uncensored, "conditional": law.conditional_mean}
-        return self._predicted(exog, means[choose("which", which, means)], None)
+        mean = means[which := choose("which", which, means)]
+        if not self._is_by_row:
+            return self._predicted(exog, mean, None)
+        rows = self._predictors(exog)
+        if which == "linear" and exog is not None:
+            return self._labelled(rows.eta, None, rows.labels)
+        rows, limits = self._from_limits(exog, rows)
+        return self._labelled(mean(rows.eta) + limits * (which != "prob"), None, rows.labels)
 
-    def _prediction(self, rows: Predictors, noise: Any = None) -> Prediction:
+    @property
+    def _is_by_row(self) -> bool:
+        """Whether each row has its own limit, from which the fit measures the response."""
+        return bool(self._record.arguments.get("by_row"))
+
+    def _from_limits(self, exog: Any, rows: Predictors) -> tuple[Predictors, Array]:
+        """The predictors less the rows' own limits, and those."""
+        if exog is None:
+            return rows, self._rows.whole().extra["limit"]
+        if (column := self._record.data.spec.row_columns.get("limit")) is None:
+            raise ValueError('The limits of new rows are not known: use predict(which="linear").')
+        limits = self._new_rows(exog).per_row(column, "limit", "numeric")
+        return rows._replace(eta=rows.eta - limits), limits
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The latent mean of each row used."""
+        return self.predict(which="linear")
+
+    @with_prediction_errors
+    @strict_keywords
+    def get_prediction(self, exog: Any = None) -> Prediction:
+        """Censored means with errors and intervals; call ``summary_frame()`` on what it returns.
+
+        Examples
+        --------
+        >>> mroz = mmstats.datasets.load("mroz")
+        >>> res = mmstats.tobit("hours ~ educ + age", mroz).fit()
+        >>> res.get_prediction({"educ": [12, 16], "age": 40}).summary_frame()
+        """
+        rows = self._predictors(exog)
+        return self._prediction(*self._from_limits(exog, rows) if self._is_by_row else [rows])
+
+    def _prediction(self, rows: Predictors, limits: Any = 0.0) -> Prediction:
         # The error of σ enters as the move of the predictor that changes the mean as much.
         change = self._law(_STEP).mean(rows.eta) - self._law(-_STEP).mean(rows.eta)
         rate = self._link.rate(rows.eta)
@@ -130,7 +176,8 @@ class TobitResults(DiscreteResults):
             dfs.append(wider._df_of(both))
         df = np.concatenate(dfs) if np.ndim(dfs[0]) else dfs[0]
         errors = np.sqrt(np.concatenate(variances))
-        return Prediction(rows.labels, rows.eta, errors, df, *self._link)
+        mean, rate = self._link
+        return Prediction(rows.labels, rows.eta, errors, df, lambda eta: mean(eta) + limits, rate)
 
     @property
     def _n_parameters(self) -> float:
@@ -138,11 +185,13 @@ class TobitResults(DiscreteResults):
 
     def _censored(self) -> dict[str, object]:
         below, _, above = self._counts
-        sides = zip(self._record.arguments.items(), (below, above), strict=True)
+        sides = zip(
+            ("Left", "Right"), limits_of(self._record.arguments), (below, above), strict=True
+        )
         return {
-            f"{name.title()}-censored at {limit:g}": count
-            for (name, limit), count in sides
-            if limit is not None
+            f"{side}-censored" + f" at {limit:g}" * (not self._is_by_row): count
+            for side, limit, count in sides
+            if np.isfinite(limit)
         }
 
     def _statistics(self) -> list[tuple[str, object]]:

@@ -58,6 +58,31 @@ def test_sandwiches_equal_r(mroz):
     assert_equals_r(mmstats.tobit(HOURS, mroz, weights="w").fit(), R["weighted"])
 
 
+def test_a_limit_for_each_row_equals_survreg_and_moves_the_means(mroz):
+    frame = mroz.assign(cap=1000 * mroz["k"]).assign(y=lambda d: np.minimum(d["hours"], d["cap"]))
+    result = mmstats.tobit("y ~ educ + exper", frame, left=None, right="cap").fit()
+    assert_equals_r(result, R["by_row"])
+    assert_allclose([result.llf, result.llnull], [R["by_row"]["llf"], R["by_row"]["llnull"]])
+    latent = result.model.exog @ result.params
+    z = (frame["cap"] - latent) / result.scale
+    mean = frame["cap"] - result.scale * (z * stats.norm.cdf(z) + stats.norm.pdf(z))
+    result.save(file := io.BytesIO())
+    loaded = mmstats.load(io.BytesIO(file.getvalue()))
+    found = result.predict(), loaded.predict(frame), loaded.get_prediction(frame).predicted_mean
+    assert_allclose([*found, frame["y"] - result.resid], [mean] * 4)
+    linear = result.predict(frame[["educ", "exper"]], which="linear")
+    assert_allclose([result.fittedvalues, linear], [latent] * 2)
+    assert_allclose(result.predict(which="prob"), stats.norm.cdf(z))
+    assert_allclose(
+        result.get_margeff().margeff, result.params[1:] * stats.norm.cdf(z).mean(), 1e-6
+    )
+    assert_allclose(result.model.fit_regularized(alpha=1e-12).params, result.params, rtol=1e-4)
+    with pytest.raises(ValueError, match="a limit for each row"):
+        result.get_margeff(method="eyex")
+    with pytest.raises(ValueError, match="cap"):
+        result.predict(frame[["educ", "exper"]])
+
+
 def test_the_likelihood_ratio_is_that_of_the_two_fits(mroz):
     full, null = mmstats.tobit(HOURS, mroz).fit(), mmstats.tobit("hours ~ 1", mroz).fit()
     expected = 2 * (R["plain"]["llf"] - R["plain"]["llnull"])
@@ -187,7 +212,7 @@ def test_without_censored_rows_it_says_so_and_is_least_squares():
         ("I(1 * (y > 0)) ~ x", {"right": 1}, mmstats.DataError, "probit"),
         ("y ~ x", {"right": -1}, ValueError, "left=None"),
         ("y ~ x", {"left": None}, ValueError, "ols"),
-        ("y ~ x", {"left": "z"}, ValueError, "censored_quantreg"),
+        ("y ~ x", {"right": "z"}, ValueError, "left=None"),
         ("y ~ x", {"left": np.nan}, ValueError, "must be a number"),
         ("y ~ increasing(x)", {}, mmstats.FormulaError, "no shape terms"),
         ("y ~ x | I(z > 0)", {}, mmstats.FormulaError, r"C\(name\)"),

@@ -24,6 +24,8 @@ tobits <- list(
   right = record(tobit(week ~ aid + age + priors, left = -Inf, right = 52, data = rossi,
                        control = exact)),
   counted = record(tobit(hours, data = mroz, weights = k, control = exact)),
+  by_row = record(survreg(Surv(pmin(hours, 1000 * k), hours < 1000 * k) ~ educ + exper, mroz,
+                          dist = "gaussian", control = exact)),
   weighted = record(weighted, crossprod(residuals(weighted, "dfbeta", weighted = TRUE))),
   robust = record(plain, sandwich(plain)),
   cluster = record(plain, vcovCL(plain, cluster = mroz$g, type = "HC0", cadjust = FALSE)))
