@@ -93,7 +93,10 @@ class QuasiLikelihood(MaximumLikelihood):
             return found
         # Scoring crawls where the family is far from the data's own.
         later = minimize_smooth(own, found.theta, Controls("newton", tol=controls.tol, maxiter=100))
-        return _after(found, later)
+        found = _after(found, later)
+        if not later.convergence.converged:
+            return found
+        return _after(found, maximize_likelihood(objective, later.theta, controls))
 
     def dispersion(self, fit: Fit) -> float:
         """The factor of the variance function, for weights that total the rows."""

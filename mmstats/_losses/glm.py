@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import entr, xlogy
+from scipy.special import entr
 
 from mmstats._linalg.design import Design
 from mmstats._linalg.rows import Block
@@ -42,16 +42,23 @@ class Variance:
             return 0.5 * gap * gap
         if power == 3:
             return 0.5 * (gap / mean) ** 2 / y
-        ratio = y / mean
-        if power == 2:
-            return (ratio - 1) - np.log(ratio)
         if self.alpha:
             size = 1 / self.alpha
-            return xlogy(y, ratio) - (y + size) * np.log1p(gap / (mean + size))
+            own = _log_ratio(y * (mean + size), mean * (y + size), size * gap)
+            return y * own - size * _log_ratio(y + size, mean + size, gap)
+        log = _log_ratio(y, mean, gap)
         if power == 1:
-            return y * np.log(ratio + (y == 0)) - gap
-        low, high = 1 - power, 2 - power
-        return mean**high * ((ratio**high - 1) / high - (ratio - 1)) / low
+            return y * log - gap
+        if power == 2:
+            return gap / mean - log
+        high = 2 - power
+        grown = np.where(y > 0, np.expm1(high * log), -1.0)
+        return mean**high * (grown / high - gap / mean) / (1 - power)
+
+
+def _log_ratio(top: Array, bottom: Array, gap: Array) -> Array:
+    """log(top / bottom) with all its digits, given their difference; finite where top is zero."""
+    return np.copysign(np.log1p(np.abs(gap) / np.where(top > 0, np.minimum(top, bottom), 1.0)), gap)
 
 
 class GLMLoss(Family):

@@ -113,7 +113,8 @@ def _is_curved(objective: Objective, solution: Solution) -> bool:
     most the gradient times the largest row. A sample's Hessian bounds the whole from below.
     """
     n_rows = objective.design.n_rows
-    least = 10 * np.sqrt(n_rows) * solution.convergence.optimality + 10 * _FLAT
+    steepest = max(10, 3 * objective.loss.tail_rate * objective.loss.predictor_unit(NO_AUX))
+    least = steepest * np.sqrt(n_rows) * solution.convergence.optimality + 10 * _FLAT
     if objective.loss.separable:
         objective = objective.sample(
             max(pilot_size(objective) // 8, 10 * objective.design.n_columns)

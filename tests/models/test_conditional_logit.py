@@ -15,7 +15,7 @@ import mmstats
 from mmstats._linalg.rows import Block
 from mmstats._losses.conditional import ConditionalLogistic
 from tests.support.catalog import sample
-from tests.support.likelihood import assert_close, load
+from tests.support.likelihood import assert_close, is_separated, load, warns_of_separation
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "choices.json").read_text())["clogit"]
 
@@ -185,6 +185,21 @@ def test_separation_warns(mark):
         result = built.fit()
     assert not result.convergence.converged and result.pvalues["mark"] > 0.5
     assert built.fit_regularized("ridge", alpha=0.01).convergence.converged
+
+
+def test_separation_is_found_exactly_where_it_is():
+    verdicts, groups = [], np.arange(20) // 5
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        X = np.c_[rng.normal(size=20), np.arange(20) % 4 == 0]
+        ranks = np.argsort(np.argsort((X @ [2, 1] + rng.logistic(size=20)).reshape(4, 5))).ravel()
+        y = ranks > groups
+        events, others = np.nonzero((y[:, None] > y) & (groups[:, None] == groups))
+        verdicts.append(is_separated(X[events] - X[others]))
+        assert warns_of_separation(mmstats.ConditionalLogit(y, X, groups=groups)) == verdicts[-1], (
+            seed
+        )
+    assert 0 < np.mean(verdicts) < 1
 
 
 def test_messy_rows_labels_and_units_change_nothing():

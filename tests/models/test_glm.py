@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import mmstats
-from tests.support.likelihood import assert_close
+from tests.support.likelihood import assert_close, is_separated, warns_of_separation
 
 F, L = sm.families, sm.families.links
 N = 400
@@ -199,6 +199,18 @@ def test_separation_warns(link, right):
             assert not model.fit().convergence.converged
 
 
+@pytest.mark.parametrize("link", ["logit", "cloglog", "cauchit"])
+def test_separation_is_found_exactly_where_it_is(link):
+    verdicts = []
+    for seed in [*range(15), 105]:
+        rng = np.random.default_rng(seed)
+        X = np.c_[np.ones(20), rng.normal(size=20), np.arange(20) < 4]
+        y = 1.0 * (X @ [0, 2, 1] + rng.logistic(size=20) > 0)
+        verdicts.append(is_separated(X * (2 * y - 1)[:, None]))
+        assert warns_of_separation(mmstats.GLM(y, X, "binomial", link=link)) == verdicts[-1], seed
+    assert 0 < np.mean(verdicts) < 1
+
+
 @pytest.mark.parametrize("name", ["Poisson-Log", "NegativeBinomial-Log", "Tweedie-Log"])
 def test_a_level_of_zeros_is_separation(name):
     y, family = FAMILIES[name]
@@ -228,6 +240,20 @@ def test_an_interval_past_the_pole_of_a_link_is_unbounded():
     pole = -result.params["Intercept"] / result.params["x"]
     low, high = result.get_prediction({"x": [0.98 * pole]}).conf_int()[0]
     assert 0 < low < high == np.inf
+
+
+@pytest.mark.parametrize(
+    "family", ["poisson", "negative_binomial", "gamma", F.Tweedie(var_power=1.5)]
+)
+@pytest.mark.parametrize("level", [2e3, 1e9])
+def test_large_responses_that_vary_little(family, level):
+    frame = data().assign(y=lambda d: np.round(level * np.exp(0.002 * d["real"])))
+    result = mmstats.glm(
+        "y ~ x + z", frame, family=family, link=None if family != "gamma" else "log"
+    ).fit()
+    assert result.convergence.converged
+    assert_close(result.params, mmstats.ols("np.log(y) ~ x + z", frame).fit().params, 0, 1e-5)
+    assert_close(result.deviance, result.pearson_chi2, 1e-2)
 
 
 def test_a_normal_response_far_from_zero():

@@ -12,7 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import mmstats
 from tests.support.catalog import sample
-from tests.support.likelihood import assert_close, load
+from tests.support.likelihood import assert_close, is_separated, load, warns_of_separation
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "choices.json").read_text())["polr"]
 FORMULA = "party_id ~ ideology + age + education + income"
@@ -180,6 +180,19 @@ def test_separation_warns(link, n, mark):
         result = model.fit()
     assert not result.convergence.converged and result.pvalues["mark"] > 0.5
     assert model.fit_regularized("ridge", alpha=0.01).convergence.converged
+
+
+@every_link
+def test_separation_is_found_exactly_where_it_is(link):
+    verdicts = []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        X = np.c_[rng.normal(size=14), np.arange(14) < 3]
+        y = np.digitize(np.argsort(np.argsort(X @ [3, 1] + rng.logistic(size=14))), [5, 9])
+        below, above = (np.c_[-X, np.eye(4)[y + k, 1:3]] for k in (1, 0))
+        verdicts.append(is_separated(np.r_[below[y < 2], -above[y > 0]]))
+        assert warns_of_separation(mmstats.Ordered(y, X, link=link)) == verdicts[-1], seed
+    assert 0 < np.mean(verdicts) < 1
 
 
 @every_link
