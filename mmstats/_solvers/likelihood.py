@@ -185,5 +185,9 @@ def _follow_newton(
         solution = joined(solution, moved, method)
         if not history:
             break
+    else:
+        # In a heavy tail the gradient vanishes long before the gain does.
+        if not finite and solution.convergence.optimality <= tol:
+            direction = step
     record = replace(solution.convergence, converged=solution.convergence.optimality <= tol)
     return replace(solution, convergence=record), direction
