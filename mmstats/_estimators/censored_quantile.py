@@ -86,7 +86,7 @@ class KnownLimits(Levels):
         below, above = (
             np.average(each, weights=problem.weights) for each in (problem.below, problem.above)
         )
-        low = below - problem.q > above - (1 - problem.q)
+        low = below / problem.q > above / (1 - problem.q)
         share, side, way = (below, "left", "higher") if low else (above, "right", "lower")
         return (
             f"{share:.1%} of the rows are censored on the {side}, and no kind of row is shown to "

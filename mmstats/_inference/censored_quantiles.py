@@ -76,14 +76,18 @@ def is_within_chance(problem: Powell, theta: Array) -> bool:
 
     If a share q of every kind of row is censored on the left, its quantile is the limit. Yet some
     corner of the data has fewer, and the fit finds it. So the rows inside must fall short of that
-    share by more than the fit's free parameters account for.
+    share by more than the fit's free parameters account for, unless all the rows together do.
     """
-    weights = problem.weights * (problem.room(theta) > problem.noise)
     counts, q = problem.design.rows.whole().counts, problem.q
-    variance = q * (1 - q) * float(weights @ (weights if counts is None else weights / counts))
     sides = (q, problem.below), (1 - q, problem.above)
-    shortfalls = [weights @ (share - censored) for share, censored in sides if censored.any()]
-    return bool(min(shortfalls, default=np.inf) <= np.sqrt(variance * chdtri(theta.size, 0.05)))
+
+    def falls_short(weights: Array, df: int) -> bool:
+        variance = q * (1 - q) * float(weights @ (weights if counts is None else weights / counts))
+        gaps = [weights @ (share - censored) for share, censored in sides if censored.any()]
+        return bool(min(gaps, default=np.inf) > np.sqrt(variance * chdtri(df, 0.05)))
+
+    inside = problem.weights * (problem.room(theta) > problem.noise)
+    return not (falls_short(inside, theta.size) or falls_short(problem.weights, 1))
 
 
 def peng_huang_influences(problem: PengHuang, path: Path, levels: Sequence[float]) -> list[Array]:

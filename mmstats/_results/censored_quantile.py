@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -121,4 +122,7 @@ class MultiCensoredResults(_Censored, MultiQuantileResults):
         >>> model = mmstats.censored_quantreg("hours ~ educ + exper", mroz, left=0)
         >>> axes = model.fit(q=[0.5, 0.7, 0.9]).plot(terms="exper")
         """
-        return plots().quantiles(self, terms, drop, labels, alpha, None, uniform, ax)
+        # An estimate that the censoring leaves open would draw a line that means nothing.
+        shown = np.where(np.isnan(self._errors), np.nan, self._record.estimates)
+        known = self._replace(replace(self._record, estimates=shown))
+        return plots().quantiles(known, terms, drop, labels, alpha, None, uniform, ax)

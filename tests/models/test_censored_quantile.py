@@ -151,10 +151,18 @@ def test_a_quantile_below_the_limit_has_a_warning_and_no_stars():
     with pytest.warns(mmstats.InferenceWarning, match=r"q = 0.1 .*43.2% .*higher quantile"):
         result = model.fit([0.1, 0.8])
     assert_has_no_tests_at(result, 0.1, 0.8)
+    assert np.isnan(result.plot()[0].lines[0].get_ydata()).tolist() == [True, False]
     with pytest.raises(ValueError, match="unidentified"):
         result[0.1].bootstrap(5)
     with pytest.warns(mmstats.InferenceWarning, match=r"censored_quantreg\(\)"):
         mmstats.quantreg("hours ~ educ + age + kidslt6", mroz).fit(0.1).summary()
+
+
+def test_light_censoring_hides_nothing_even_on_few_rows():
+    frame = simulated(40).assign(hours=lambda each: each["y"].clip(each["y"].nsmallest(2).max()))
+    model = mmstats.censored_quantreg("hours ~ x + d + end + g", frame, left=frame["hours"].min())
+    with pytest.warns(mmstats.InferenceWarning, match="informative rows beyond"):
+        assert model.fit(0.25).bse.notna().all()
 
 
 def test_a_quantile_beyond_the_follow_up_has_a_warning_and_no_estimates():
@@ -224,6 +232,7 @@ def test_what_does_not_hold_under_censoring_is_refused():
         "between 0 and 1": lambda: model.fit(50),
         "no convex loss": result.lr_test_terms,
         "no row is an outlier": lambda: result.outliers(),
+        "statsmodels": lambda: result.to_statsmodels(),
         "pseudo R-squared": lambda: result.prsquared,
     }
     for message, call in refused.items():
