@@ -40,6 +40,14 @@ def transpose_times(X: Matrix, values: Array) -> Array:
     return (values.reshape(-1, values.shape[-1]) @ X).reshape(*values.shape[:-1], X.shape[1])
 
 
+def take_rows(X: Matrix, rows: slice | Array) -> Matrix:
+    """``X[rows]``. Where rows lie whole in memory, ``take`` copies them several times faster."""
+    by_position = isinstance(rows, np.ndarray) and rows.dtype.kind == "i"
+    if by_position and isinstance(X, np.ndarray) and X.flags.c_contiguous:
+        return X.take(rows, axis=0)
+    return X[rows]
+
+
 def scale_rows(X: Matrix, factors: Array) -> Matrix:
     if not is_sparse(X):
         return X * factors[:, None]
@@ -56,7 +64,7 @@ def gram(X: Matrix, weights: Array | None = None) -> Array:
         # A product of a matrix with itself takes BLAS half the work.
         used = np.flatnonzero(weights)
         if 2 * used.size < weights.size:
-            X, weights = X[used], weights[used]
+            X, weights = take_rows(X, used), weights[used]
         X = scale_rows(X, np.sqrt(weights))
     return dense(X.T @ X)
 

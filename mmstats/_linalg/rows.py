@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mmstats._linalg.matrix import is_sparse
+from mmstats._linalg.matrix import is_sparse, take_rows
 from mmstats._typing import Array, Matrix
 
 T = TypeVar("T")
@@ -40,7 +40,7 @@ class Block:
 
     def take(self, rows: slice | Array) -> Block:
         return Block(
-            self.X[rows],
+            take_rows(self.X, rows),
             self.y[..., rows],
             None if self.weights is None else self.weights[..., rows],
             None if self.offset is None else self.offset[..., rows],

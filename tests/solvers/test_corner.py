@@ -16,13 +16,13 @@ def finishes(monkeypatch):
     return built
 
 
-def model(seed, rare=False):
+def model(seed, rare=False, n=4000):
     rng = np.random.default_rng(seed)
-    X = np.column_stack([np.ones(4000), rng.normal(size=(4000, 9))])
+    X = np.column_stack([np.ones(n), rng.normal(size=(n, 9))])
     if rare:
-        X[:, 1:4] = np.arange(4000)[:, None] // 3 == np.arange(3)
-    y = X.sum(axis=1) + rng.standard_t(2, 4000)
-    return mmstats.QuantReg(y, X, weights=rng.uniform(0.5, 2, 4000))
+        X[:, 1:4] = np.arange(n)[:, None] // 3 == np.arange(3)
+    y = X.sum(axis=1) + rng.standard_t(2, n)
+    return mmstats.QuantReg(y, X, weights=rng.uniform(0.5, 2, n))
 
 
 @pytest.mark.parametrize("kernel", ["uniform", "moreau"])
@@ -49,3 +49,15 @@ def test_rows_that_were_wrongly_left_out_do_not_change_the_answer(finishes, monk
 def test_a_wide_corner_keeps_every_row(finishes):
     assert model(2).fit(smooth="uniform", smooth_bandwidth=3.0).convergence.converged
     assert finishes == [None]
+
+
+@pytest.mark.parametrize("kernel", ["uniform", "moreau"])
+@pytest.mark.parametrize("rare", [False, True])
+def test_a_sample_gives_the_rough_fit_of_many_rows(finishes, kernel, rare):
+    options = {"q": 0.2, "smooth": kernel, "smooth_bandwidth": 0.05}
+    many = model(3, rare, 100_000)
+    found, expected = many.fit(**options), many.fit(method="newton", **options)
+    assert finishes[0].design.n_rows < 0.35 * 100_000
+    assert found.convergence.converged
+    assert found.objective == pytest.approx(expected.objective, rel=1e-10)
+    assert found.convergence.history[-1] == found.objective

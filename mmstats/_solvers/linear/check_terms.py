@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from mmstats._linalg.matrix import append_columns, dense, squared_row_norms, stack_rows
+from mmstats._linalg.matrix import append_columns, dense, squared_row_norms, stack_rows, take_rows
 from mmstats._linalg.rows import Block
 from mmstats._losses.check import Check
 from mmstats._solvers.linear.program import Program
@@ -114,7 +114,7 @@ def _gather(
         if block.weights is not None:
             weights = block.weights[row] if block.weights.ndim == 1 else block.weights[owner, row]
         level = q[owner, 0] if q.ndim > 1 else q
-        matrix = append_columns(block.X[row], np.tile(contrasts[k], (flat.size, 1)))
+        matrix = append_columns(take_rows(block.X, row), np.tile(contrasts[k], (flat.size, 1)))
         target = resid.ravel()[flat]
         pieces.append(_Kept(owner, matrix, target, weights * (level - 1), weights * level))
         duals = np.subtract(q, below, out=distance)
