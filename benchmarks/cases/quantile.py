@@ -49,6 +49,13 @@ def cases(quick: bool) -> Iterator[Case]:
     for n, p in sized(quick, (200_000, 20)):
         yield case("19 quantiles", n, p, many, [single_fit(at_most=8)])
 
+    def with_errors(d: Data) -> np.ndarray:
+        return np.asarray(mmstats.QuantReg(d.y, d.X).fit(q=np.arange(1, 20) / 20).bse)
+
+    for n, p in sized(quick, (200_000, 20)):
+        rivals = [peers.rq_process(method, goal=20) for method in ("pfnb", "ppro")]
+        yield case("19 quantiles with errors", n, p, with_errors, rivals)
+
     def composite(d: Data) -> np.ndarray:
         return mmstats.CompositeQuantReg(d.y, d.X).fit(n_quantiles=9).params
 

@@ -138,7 +138,11 @@ def draw_thetas(fit: Fit, plan: Plan) -> tuple[Array, Array]:
         and (cramped or fit.nobs < 10 * objective.size)
     ):
         perturb, cramped = partial(scheme.flip, mirrored(fit)), True
-    solve = (ReweightingReplicator if cramped else replicator)(objective, fit.theta, fit.solve)
+    solve = (
+        ReweightingReplicator(objective, fit.theta, fit.solve)
+        if cramped
+        else replicator(objective, fit.theta, fit.solve, plan.reps)
+    )
     fragile = scheme.drops_rows and _may_lose_columns(objective, scheme)
     to_params = fit.coordinates.matrix
 

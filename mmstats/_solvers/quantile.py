@@ -15,7 +15,7 @@ from mmstats._losses.check import Check, SmoothedCheck
 from mmstats._solvers.corner import has_few_curved_rows, minimize_at_corner
 from mmstats._solvers.linear import first_order
 from mmstats._solvers.linear.check_terms import CheckTerms
-from mmstats._solvers.linear.exact import MOST_TOGETHER, band_size, finish_exactly
+from mmstats._solvers.linear.exact import MOST_TOGETHER, band_size, finish_exactly, repays_compiling
 from mmstats._solvers.objective import Objective
 from mmstats._solvers.smooth import (
     Controls,
@@ -23,7 +23,6 @@ from mmstats._solvers.smooth import (
     joined,
     minimize_smooth,
     pilot_size,
-    starts_from_sample,
 )
 from mmstats._solvers.solution import Convergence, Solution
 from mmstats._solvers.together import advance_together
@@ -63,8 +62,10 @@ def shift_to_levels(objective: Objective, theta: Array) -> Array:
 
 def rough_least_squares(objective: Objective) -> Array:
     """Least squares where it is cheap; on many rows, its estimate from a sample of them."""
-    design, sample = objective.design, objective.sample(pilot_size(objective))
-    if sample is objective:
+    design, count = objective.design, pilot_size(objective)
+    # On a wide design the Gram matrix of the sample would cost more than a pass over all the rows.
+    wide = design.rows.in_memory and count * design.n_columns > 16 * design.n_rows
+    if (wide and objective.loss.smooth) or (sample := objective.sample(count)) is objective:
         return objective.least_squares()
     block = sample.design.rows.whole()
     y = block.y if block.offset is None else block.y - block.offset
@@ -116,7 +117,7 @@ def minimize_smoothed(objective: Objective, start: Array, controls: Controls) ->
         if near_bandwidth(objective, start, 3 * objective.size, n_terms) > 0.5 * wide:
             break
     automatic = controls == Controls(tol=tol)
-    if automatic and has_few_curved_rows(objective) and not starts_from_sample(objective):
+    if automatic and has_few_curved_rows(objective):
         solutions.append(minimize_at_corner(objective, start, tol))
         if solutions[-1].convergence.converged:
             return reduce(joined, solutions)
@@ -187,10 +188,11 @@ def minimize_checks(objectives: Objective, start: Array, controls: Controls) -> 
     terms, solutions = CheckTerms(objectives), []
     method = "mm + exact finish" if pilots else "linear program"
     together = 32 if objectives.size <= MOST_TOGETHER else 1
+    compiled = repays_compiling(total, n_terms, objectives.size)
     for at in range(0, total, together):
         which = np.arange(at, min(at + together, total))
         chosen = terms if which.size == total else terms.select(which)
-        optima = finish_exactly(chosen, centres[which], count)
+        optima = finish_exactly(chosen, centres[which], count, compiled=compiled)
         solutions += [optima.solution(k, method, controls.tol) for k in range(which.size)]
     return list(map(joined, pilots, solutions)) if pilots else solutions
 

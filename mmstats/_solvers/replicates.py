@@ -9,7 +9,12 @@ import numpy as np
 from mmstats._linalg.matrix import gram
 from mmstats._losses.base import NO_AUX
 from mmstats._solvers.linear.check_terms import CheckTerms
-from mmstats._solvers.linear.exact import GAP_TOLERANCE, MOST_TOGETHER, finish_exactly
+from mmstats._solvers.linear.exact import (
+    GAP_TOLERANCE,
+    MOST_TOGETHER,
+    finish_exactly,
+    repays_compiling,
+)
 from mmstats._solvers.objective import Objective
 from mmstats._solvers.quantile import near_bandwidth
 from mmstats._solvers.smooth import damped_inverse_hessian
@@ -127,10 +132,15 @@ class CheckReplicator(Replicator):
     """A few smoothed steps for all replicates, then the exact finish on the rows near each."""
 
     def __init__(
-        self, objective: Objective, theta: Array, solve: Callable[[Objective, Array], Solution]
+        self,
+        objective: Objective,
+        theta: Array,
+        solve: Callable[[Objective, Array], Solution],
+        reps: int,
     ) -> None:
         super().__init__(objective, theta, solve)
         n_terms, size = objective.design.n_rows * (objective.loss.n_aux + 1), objective.size
+        self._compiled = repays_compiling(reps, n_terms, size)
         self._count = int(0.5 * np.sqrt(n_terms * size)) + 4 * size
         self._smoothed = None
         if n_terms > 4 * self._count:
@@ -147,7 +157,11 @@ class CheckReplicator(Replicator):
             starts, _ = advance_together(smoothed, starts, self._inverse, unit=1, maxiter=3)
         terms = CheckTerms(replicates)
         if replicates.size <= MOST_TOGETHER:
-            found = [finish_exactly(terms, starts, self._count, prove_unique=False)]
+            found = [
+                finish_exactly(
+                    terms, starts, self._count, prove_unique=False, compiled=self._compiled
+                )
+            ]
         else:
             found = [
                 finish_exactly(terms.select(np.array([k])), starts[k : k + 1])
@@ -159,11 +173,12 @@ class CheckReplicator(Replicator):
 
 
 def replicator(
-    objective: Objective, theta: Array, solve: Callable[[Objective, Array], Solution]
+    objective: Objective, theta: Array, solve: Callable[[Objective, Array], Solution], reps: int = 1
 ) -> Replicator:
+    """The quickest that suits the loss, for about ``reps`` replicates in all."""
     loss = objective.loss
     if objective.size and loss.separable and loss.smooth:
         return SmoothReplicator(objective, theta, solve)
     if objective.size and loss.separable and loss.cornered:
-        return CheckReplicator(objective, theta, solve)
+        return CheckReplicator(objective, theta, solve, reps)
     return Replicator(objective, theta, solve)

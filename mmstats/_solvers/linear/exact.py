@@ -17,6 +17,8 @@ GAP_TOLERANCE = 1e-9
 _MOST_ROUNDS = 40
 # Beyond this many parameters, pivoting programs together loses to the interior point on each.
 MOST_TOGETHER = 32
+# Terms times parameters, over all the objectives, from which compiled pivots repay their loading.
+_FEWEST_COMPILED_CELLS = 30_000_000
 
 
 class Foldable(Protocol):
@@ -68,8 +70,18 @@ def band_size(n_terms: int, size: int) -> int:
     return int(1.5 * np.sqrt(n_terms * size)) + 4 * size
 
 
+def repays_compiling(n_objectives: int, n_terms: int, size: int) -> bool:
+    """The sizes alone decide, so that a result never depends on what ran before it."""
+    many = n_objectives >= 10 and size <= MOST_TOGETHER
+    return many and n_objectives * n_terms * size >= _FEWEST_COMPILED_CELLS
+
+
 def finish_exactly(
-    objectives: Foldable, centres: Array, count: int | None = None, prove_unique: bool = True
+    objectives: Foldable,
+    centres: Array,
+    count: int | None = None,
+    prove_unique: bool = True,
+    compiled: bool = False,
 ) -> Optima:
     """Minimize each objective from a nearby centre (Portnoy and Koenker, 1997).
 
@@ -86,9 +98,9 @@ def finish_exactly(
     for _ in range(_MOST_ROUNDS):
         program = objectives.fold(centres, count, suspects)
         if len(centres) == 1:
-            vertex = solve_program(program, objectives.root)
+            vertex = solve_program(program, objectives.root, compiled)
         else:
-            vertex = _solve_each(program, objectives.root, prove_unique)
+            vertex = _solve_each(program, objectives.root, prove_unique, compiled)
         solved = np.atleast_1d(vertex.solved)
         found = centres + np.where(solved[:, None], vertex.theta, 0.0)
         value, crossed = objectives.audit(centres, found)
@@ -118,10 +130,10 @@ def finish_exactly(
     return Optima(thetas, values, descents, gaps, unique, iterations)
 
 
-def _solve_each(programs: Program, root: Array, prove_unique: bool) -> Vertex:
+def _solve_each(programs: Program, root: Array, prove_unique: bool, compiled: bool) -> Vertex:
     count, n_rows, size = programs.rows.shape
     if size <= MOST_TOGETHER and n_rows * size <= 1000 * count:
-        found = simplex(programs, root)
+        found = simplex(programs, root, compiled=compiled)
         doubtful = np.flatnonzero(found.solved & ~found.unique & prove_unique)
     else:
         solved, unique = np.zeros((2, count), dtype=bool)
@@ -129,7 +141,7 @@ def _solve_each(programs: Program, root: Array, prove_unique: bool) -> Vertex:
         found = Vertex(np.zeros((count, size)), duals, solved, unique, iterations)
         doubtful = np.arange(count)
     for which in doubtful.tolist():
-        vertex = solve_program(programs.single(which), root)
+        vertex = solve_program(programs.single(which), root, compiled)
         found.duals[which] = vertex.duals
         found.theta[which], found.solved[which] = vertex.theta, vertex.solved
         found.unique[which], found.iterations[which] = vertex.unique, vertex.iterations

@@ -8,11 +8,14 @@ from functools import lru_cache
 import numpy as np
 
 from mmstats._solvers.linear.program import Program, Vertex
+from mmstats._solvers.linear.walk import DUAL_TOLERANCE, FLAT, FREE, walk
 from mmstats._typing import Array
 
-_FREE, _FLAT = -1, -2  # basis slots that hold no row: not yet entered, and with no row to enter
-_DUAL_TOLERANCE = 1e-10
 _TIE_BREAK = 1e-9
+# Programs share the fixed cost of a pivot, which repays moving them together only if they are many
+# and small.
+_FEWEST_TOGETHER = 8
+_MOST_CELLS_TOGETHER = 8000
 
 
 @lru_cache(maxsize=32)
@@ -36,13 +39,17 @@ class _Tableau:
         return _Tableau(*(getattr(self, each.name)[mask] for each in fields(self)))
 
 
-def simplex(program: Program, root: Array, basis: Array | None = None) -> Vertex:
+def simplex(
+    program: Program, root: Array, basis: Array | None = None, compiled: bool = False
+) -> Vertex:
     """Minimize each program by edge descent with exact line searches (Barrodale and Roberts).
 
     The programs lie along a leading axis and pivot together. ``root`` is a matrix that makes the
     columns roughly orthonormal, which prices the edges. The search starts at θ = 0, or at the
     vertex of the given ``basis`` rows. Ties are broken by a fixed, tiny change of the target,
     which the returned vertex does not keep.
+
+    Few or large programs first pivot one by one, as all do if ``compiled``. The rule is the same.
     """
     count, n_rows, size = program.rows.shape
     span = program.upper - program.lower
@@ -68,7 +75,7 @@ def simplex(program: Program, root: Array, basis: Array | None = None) -> Vertex
         floor,
         np.tile(np.eye(size), (count, 1, 1)),
         np.zeros((count, size)),
-        np.full((count, size), _FREE),
+        np.full((count, size), FREE),
     )
     if basis is not None:
         _start_at(state, basis)
@@ -77,8 +84,12 @@ def simplex(program: Program, root: Array, basis: Array | None = None) -> Vertex
     final_basis, iterations = state.basis.copy(), np.zeros(count, dtype=int)
     solved, unique = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
     endless, limit = np.zeros(count, dtype=bool), 200 + 50 * size
+    walked, apart = False, compiled or n_rows * size > _MOST_CELLS_TOGETHER
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         for iteration in range(limit + 1):
+            if not walked and (len(state.index) < _FEWEST_TOGETHER or apart):
+                iterations[state.index] = _walk_each(state, endless, limit, compiled)
+                walked = True
             positive = (state.resid > 0).astype(float)
             gradient = (state.rows @ positive[..., None])[..., 0] + state.floor
             # Each basic dual less one; optimal when all lie in [-1, 0].
@@ -86,8 +97,8 @@ def simplex(program: Program, root: Array, basis: Array | None = None) -> Vertex
             violation = np.maximum(excess, -1 - excess)
             if state.basis.min() < 0:
                 violation = np.where(state.basis < 0, np.abs(excess), violation)
-                violation[state.basis == _FLAT] = 0.0
-            optimal = (violation.max(axis=1) <= _DUAL_TOLERANCE) & (state.basis != _FREE).all(1)
+                violation[state.basis == FLAT] = 0.0
+            optimal = (violation.max(axis=1) <= DUAL_TOLERANCE) & (state.basis != FREE).all(1)
             done = optimal | endless | (iteration == limit)
             # Dropping finished programs copies the rest, so wait until enough have finished.
             if 3 * np.count_nonzero(done) > done.size:
@@ -97,7 +108,8 @@ def simplex(program: Program, root: Array, basis: Array | None = None) -> Vertex
                 ends[held[0], slots[held]] = np.clip(1 + excess[done][held], 0, 1)
                 duals[which] = program.lower[which] + span[which] * ends
                 theta[which] = _untied(state, done, (program.target * shares)[which])
-                final_basis[which], iterations[which] = slots, iteration
+                final_basis[which] = slots
+                iterations[which] += iteration
                 solved[which] = optimal[done]
                 unique[which] = violation[done].max(axis=1) < -1e-8
                 if done.all():
@@ -107,6 +119,20 @@ def simplex(program: Program, root: Array, basis: Array | None = None) -> Vertex
                 done, endless = done[live], endless[live]
             endless |= _pivot(state, excess, violation, ~done)
     return Vertex(theta @ root.T, duals, solved, unique, iterations, final_basis)
+
+
+def _walk_each(state: _Tableau, endless: Array, limit: int, compiled: bool) -> list[int]:
+    pivots = walk
+    if compiled:
+        from mmstats._solvers.linear import compiled_walk
+
+        pivots = compiled_walk.walk
+    parts = (state.rows, state.resid, state.floor, state.edges, state.theta, state.basis)
+    skipped = endless | (state.basis == FLAT).any(axis=1)
+    return [
+        0 if skip else pivots(*each, limit=limit)
+        for skip, *each in zip(skipped, *parts, strict=True)
+    ]
 
 
 def _start_at(state: _Tableau, basis: Array) -> None:
@@ -135,7 +161,7 @@ def _pivot(state: _Tableau, excess: Array, violation: Array, live: Array) -> Arr
     lengths = np.sqrt(np.einsum("rjk,rjk->rj", state.edges, state.edges))
     price = violation / lengths
     if state.basis.min() < 0:
-        waiting = state.basis == _FREE
+        waiting = state.basis == FREE
         price = np.where(waiting.any(axis=1, keepdims=True) & ~waiting, -np.inf, price)
     slot = price.argmax(axis=1)
     edge, leaving = state.edges[each, slot], state.basis[each, slot]
@@ -155,8 +181,8 @@ def _pivot(state: _Tableau, excess: Array, violation: Array, live: Array) -> Arr
             break
     entering = first[each, reached.argmax(axis=1)]
     found = reached[:, -1] & (urgency[each, entering] > 0)
-    flat = live & ~found & (leaving == _FREE) & (need <= 1e3 * least)
-    state.basis[each[flat], slot[flat]] = _FLAT
+    flat = live & ~found & (leaving == FREE) & (need <= 1e3 * least)
+    state.basis[each[flat], slot[flat]] = FLAT
 
     moved = live & found
     step = np.where(moved, 1 / urgency[each, entering], 0.0)

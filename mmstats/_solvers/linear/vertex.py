@@ -13,10 +13,11 @@ from mmstats._solvers.linear.simplex import simplex
 from mmstats._typing import Array
 
 
-def solve_program(program: Program, root: Array) -> Vertex:
+def solve_program(program: Program, root: Array, compiled: bool = False) -> Vertex:
     """An optimal vertex of one program, and whether it is the only optimum.
 
-    ``root`` makes the columns roughly orthonormal. θ = 0 should be a good guess.
+    ``root`` makes the columns roughly orthonormal. θ = 0 should be a good guess. Pivots are tried
+    first if they are few or ``compiled``; among many optima the interior point always chooses.
     """
     used = program.upper > program.lower
     if not used.all():
@@ -25,14 +26,14 @@ def solve_program(program: Program, root: Array) -> Vertex:
         linear = program.linear + np.where(used, 0.0, duals) @ program.rows
         parts = (program.rows, program.target, program.lower, program.upper)
         rows, target, lower, upper = (values[used] for values in parts)
-        vertex = solve_program(Program(rows, target, lower, upper, linear), root)
+        vertex = solve_program(Program(rows, target, lower, upper, linear), root, compiled)
         duals[used] = vertex.duals
         basis = np.where(vertex.basis < 0, vertex.basis, np.flatnonzero(used)[vertex.basis])
         return replace(vertex, duals=duals, basis=basis)
     n_rows, size = program.rows.shape
     pivoted = None
-    if size <= 4 and n_rows <= 2000 and not is_sparse(program.rows):
-        pivoted = _pivot_from(program, root, np.zeros(size))
+    if (compiled or (size <= 4 and n_rows <= 2000)) and not is_sparse(program.rows):
+        pivoted = _pivot_from(program, root, np.zeros(size), compiled)
         if pivoted.unique:
             return pivoted
     inner = interior_point(MatrixOperator(program.rows), program, tol=1e-11, maxiter=60)
@@ -44,9 +45,9 @@ def solve_program(program: Program, root: Array) -> Vertex:
     return replace(vertex, iterations=vertex.iterations + len(inner.gaps) - 1)
 
 
-def _pivot_from(program: Program, root: Array, start: Array) -> Vertex:
+def _pivot_from(program: Program, root: Array, start: Array, compiled: bool = False) -> Vertex:
     moved = replace(program, rows=dense(program.rows), target=program.residuals(start))
-    found = simplex(moved.stacked(), root)
+    found = simplex(moved.stacked(), root, compiled=compiled)
     return Vertex(
         start + found.theta[0],
         found.duals[0],
