@@ -67,7 +67,10 @@ nav:
       - Least squares: models/ols.md
       - Logit and probit: models/logit.md
       - Counts: models/poisson.md
+      - Generalized linear: models/glm.md
+      - Tobit: models/tobit.md
       - Multinomial: models/multinomial.md
+      - Ordered and conditional: models/ordered.md
       - Cox: models/cox.md
       - Accelerated failure time: models/aft.md
   - Fitting:
