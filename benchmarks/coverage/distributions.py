@@ -168,18 +168,21 @@ def _others(frame: pd.DataFrame, weights: str | None) -> Iterator[tuple[str, Any
 
 
 def simulate_others(samples: int) -> dict[str, Any]:
+    warnings.simplefilter("ignore", mmstats.InferenceWarning)
     design, points = DESIGNS["skewed"], np.linspace(-7, 7, 3001)
     x, b, d, mass = (np.repeat(each, points.size) for each in _cells(design))
     (mean, spread), noise = law(x, b, d), np.resize(points, x.size)
     columns = {"y": design.outcome(mean + spread * noise), "x": x, "b": b, "d": d}
     grid = pd.DataFrame(columns).assign(w=mass * np.exp(-(noise**2) / 2))
     true = {key: result.params[term] for key, result, term in _others(grid, "w")}
-    hits = defaultdict(list)
+    hits, warned = defaultdict(list), defaultdict(list)
     for sample in range(samples):
         for key, result, term in _others(draw(design, np.random.default_rng([1, sample])), None):
             low, high = result.conf_int().loc[term]
             hits[key].append(low <= true[key] <= high)
-    return {"samples": samples, "covered": {key: np.mean(each) for key, each in hits.items()}}
+            warned[key].append("extreme rows" in "".join(result._record.notes))
+    rates = [{key: np.mean(each) for key, each in tally.items()} for tally in (hits, warned)]
+    return {"samples": samples, "covered": rates[0], "warned": rates[1]}
 
 
 def main() -> None:

@@ -135,6 +135,7 @@ def test_the_split_is_that_of_effects_which_sum_to_zero():
         (decompose, {"statistic": "gini", "detail": True}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A few extreme rows")
 def test_errors_are_the_derivatives_of_all_the_steps(build, asked):
     def fit(data, **errors):
         return build(data, "pay ~ x + g", weights="w").fit(**asked, **errors)
@@ -215,8 +216,9 @@ def test_bad_input_names_its_cause(build, data, formula, error, words):
 
 @pytest.mark.parametrize("build", [qte, decompose])
 def test_doubtful_input_warns(build):
-    with pytest.warns(mmstats.InferenceWarning, match="overlap is weak"):
-        build(DATA.assign(x=DATA["x"] + 2 * DATA["d"])).fit(statistic="variance")
+    with pytest.warns(mmstats.InferenceWarning) as caught:
+        build(DATA.assign(x=DATA["x"] + 2 * DATA["d"])).fit(0.5)
+    assert "overlap is weak" in str(caught[0].message)
     with pytest.warns(mmstats.InferenceWarning, match="mass point"):
         result = build(DATA.assign(y=DATA["y"].clip(0.3))).fit([0.2, 0.8])
     assert result.pvalues[0.2].isna().all() and result.pvalues[0.8].notna().all()

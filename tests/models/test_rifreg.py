@@ -25,6 +25,7 @@ def gini(y, w):
     ("name", "statistic"),
     [("variance", variance), ("gini", gini), ("mean", lambda y, w: np.average(y, weights=w))],
 )
+@pytest.mark.filterwarnings("ignore:A few extreme rows")
 def test_a_moments_influence_function_is_its_numerical_derivative(name, statistic):
     data = DATA[:60]
     y, w = data["pay"].to_numpy(), (data["w"] / data["w"].sum()).to_numpy()
@@ -86,6 +87,7 @@ def test_ties_keep_the_mean_at_the_quantile_and_reflection_exact():
 
 @pytest.mark.parametrize("right", ["x + g", "x + z | g"])
 @pytest.mark.parametrize("statistic", ["variance", "gini", "mean"])
+@pytest.mark.filterwarnings("ignore:A few extreme rows")
 def test_errors_are_the_derivatives_of_all_the_steps(statistic, right):
     def fit(data, **errors):
         return mmstats.rifreg(f"pay ~ {right}", data, weights="w").fit(
@@ -179,6 +181,8 @@ def test_a_mass_point_has_no_errors_and_leaves_the_density_beside_it_alone():
 def test_exact_fits_thin_tails_and_one_sided_levels_are_said():
     with pytest.warns(mmstats.DegenerateFitWarning, match="fit is exact"):
         mmstats.rifreg("I(2 * x) ~ x + z", DATA).fit(statistic="mean")
+    with pytest.warns(mmstats.InferenceWarning, match="extreme rows decide"):
+        mmstats.rifreg("np.exp(y) ~ x", DATA).fit(statistic="variance")
     with pytest.warns(mmstats.InferenceWarning, match="only about 4 rows lie beyond"):
         mmstats.rifreg("y ~ x", DATA).fit(0.99)
     data = DATA.assign(rare=DATA.index.isin(DATA.index[DATA["y"] < 1][:8]))

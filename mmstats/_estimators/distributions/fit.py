@@ -35,6 +35,8 @@ from mmstats._solvers.solution import Convergence, Solution
 from mmstats._typing import Array
 from mmstats.errors import DataError, InferenceWarning
 
+_FEW_DECIDING = 12
+
 
 class Steps(ABC):
     """Every step of a recipe under one set of weights, for each of its statistics.
@@ -167,7 +169,17 @@ class RecipeFit(ModelFit):
                     "beyond the quantile, too few for errors and intervals to be reliable.",
                     InferenceWarning,
                 )
-        return fit
+        if self.estimator.statistic not in ("variance", "gini"):
+            return fit
+        count, where = min((each.deciding_rows, where) for where, each in self.statistics.items())
+        if count >= _FEW_DECIDING:
+            return fit
+        return fit.warning(
+            f"A few extreme rows{where} decide the errors (about {count:.2g} in effect), which "
+            "then tend to be too small, by formula or by bootstrap. A quantile or "
+            'statistic="iqr" resists them.',
+            InferenceWarning,
+        )
 
     @property
     def is_tied(self) -> bool:

@@ -54,6 +54,17 @@ class Statistic(ABC):
         return None
 
     @property
+    def deciding_rows(self) -> float:
+        """How many rows of equal influence would share its sampling variance as unevenly."""
+        counts = self.law.outcome.block.counts
+        counts = np.ones(self.law.y.size) if counts is None else counts
+        pulls = np.abs(self.influence()) * self.law.shares / counts
+        if not pulls.any():
+            return math.inf
+        squares = (pulls / pulls.max()) ** 2
+        return float((counts @ squares) ** 2 / (counts @ squares**2))
+
+    @property
     def quantiles(self) -> tuple[Quantile, ...]:
         """Those that it rests on."""
         return ()
