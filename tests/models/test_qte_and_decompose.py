@@ -1,5 +1,6 @@
 """Comparisons of two groups: treatment effects and decompositions."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -168,6 +169,7 @@ def test_a_path_has_bands_a_plot_a_table_and_a_file(build):
     assert (result.conf_int(uniform=True)[0] < result.conf_int()[0]).all()
     assert_allclose(np.ravel(result.plot())[0].lines[0].get_ydata(), result.params.iloc[0])
     assert len(result.plot_overlap().patches) == 2
+    plt.close("all")
     name = result.params.index[-1]
     equal = result.wald_test(f"0.25:{name} = 0.5:{name}, 0.5:{name} = 0.75:{name}")
     assert_allclose(result.test_equal_slopes(name).pvalue, equal.pvalue)

@@ -1,5 +1,6 @@
 """Regression of recentred influence functions."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,6 +159,7 @@ def test_a_path_has_bands_a_plot_a_table_and_a_file():
     result = mmstats.rifreg("y ~ x + g", DATA).fit([0.25, 0.5, 0.75], cluster="firm")
     assert (result.conf_int(uniform=True)[0] < result.conf_int()[0]).all()
     assert_allclose(result.plot("x")[0].lines[0].get_ydata(), result.params.loc["x"])
+    plt.close("all")
     assert result.test_equal_slopes().df == 6
     assert result.summary().notes[0].startswith("Unconditional effects: how each quantile of y")
     for other in (reopened(result), reopened(result, True)):

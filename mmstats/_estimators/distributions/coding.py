@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -45,7 +44,9 @@ def _centred(layout: Layout) -> tuple[Array, list[str]]:
     found: dict[frozenset[Any], tuple[str, Array]] = {}
     for block in (each for each in layout.blocks if each.width):
         for choice in product(*map(_pieces, reversed(block.parts))):
-            matrix = reduce(np.kron, (piece for _, piece in choice), np.ones((1, 1)))
+            matrix: Array = np.ones((1, 1))
+            for _, piece in choice:
+                matrix = np.kron(matrix, piece)
             # Terms may name the same variables in different orders.
             sizes = {key: len(piece) for key, piece in choice if key is not None}
             order = np.argsort([str(key) for key in sizes]).tolist()

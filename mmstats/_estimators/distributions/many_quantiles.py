@@ -74,8 +74,9 @@ class Quantiles:
                 moments += factors[1] @ pulls.T * shares[0]
             else:
                 moments += factors[1] @ (pulls * shares[rows]).T
-            for each in () if weights is None else (resid, *factors):
-                each *= np.sqrt(weights[rows])
+            if weights is not None:
+                for each in (resid, *factors):
+                    each *= np.sqrt(weights[rows])
             for a, b in ((0, 0), (0, 1), (1, 1)):
                 indirect[:, a, b] += (factors[a][:, None] @ factors[b][..., None])[:, 0, 0]
             for at, each in enumerate(factors):
