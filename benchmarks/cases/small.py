@@ -1,7 +1,4 @@
-"""Small problems from arrays, where a fit's fixed costs decide.
-
-Run it on the wall clock: R counts CPU time in whole milliseconds.
-"""
+"""Small problems from arrays, where a fit's fixed costs decide."""
 
 from collections.abc import Iterator
 from functools import partial

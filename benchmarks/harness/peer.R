@@ -27,8 +27,14 @@ local({
   seconds <- NULL
   while (sum(seconds) < as.double(options[2]) && length(seconds) < as.double(options[3])) {
     start <- clock()
-    estimates <- eval(run, globalenv())
-    seconds <- c(seconds, clock() - start)
+    calls <- 0
+    # CPU time comes in whole milliseconds, so a short call is repeated.
+    repeat {
+      estimates <- eval(run, globalenv())
+      calls <- calls + 1
+      if (options[4] != "cpu" || clock() - start >= 0.05) break
+    }
+    seconds <- c(seconds, (clock() - start) / calls)
   }
   write_array(seconds, "seconds")
   write_array(estimates, "estimates")
