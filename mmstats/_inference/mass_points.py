@@ -75,6 +75,11 @@ def _held_axes(fit: Fit) -> tuple[Array, Array, str] | None:
     usual = (objective.size + curve_df) * len(sample) / design.n_rows
     if ((residuals(sample) == 0) @ _counts(sample)).sum() <= usual:
         return None
+    # A sample often holds more than its share of them by chance.
+    if design.rows.in_memory and len(sample) < design.n_rows:
+        on_plane = design.rows.sum(lambda block: (residuals(block) == 0) @ _counts(block))
+        if on_plane.sum() <= objective.size + curve_df:
+            return None
 
     def roots(chosen: Any) -> list[Array]:
         """For each level, W with xᵀWWᵀx the leverage of x among the chosen rows."""
