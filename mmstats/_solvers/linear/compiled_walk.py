@@ -40,7 +40,7 @@ def walk(
             if violation / length > best:
                 slot, best, need, least = j, violation / length, violation, 1e-11 * length
                 sign = -1.0 if excess < 0 else 1.0
-        if slot < 0 or not (n_waiting > 0 or need > DUAL_TOLERANCE):
+        if not need > DUAL_TOLERANCE:
             return count
         for i in range(n_rows):
             rate[i] = 0.0

@@ -17,8 +17,8 @@ def walk(
 ) -> int:
     """Pivot one program of a tableau in place, and count the pivots.
 
-    It stops at what seems the optimum, or at an edge with no lowest point. The gradient is carried
-    from pivot to pivot, so the caller has yet to judge the vertex.
+    It stops where no edge seems to descend, or at one with no lowest point. The gradient is carried
+    from pivot to pivot, so the caller has yet to judge the vertex, and to follow any flat edge.
     """
     ones, columns = np.ones(len(edges)), rows.T.copy()
     waiting = basis == FREE
@@ -35,7 +35,7 @@ def walk(
             price -= 0.5
         slot = int((price / lengths).argmax())
         need, least = price.item(slot), 1e-11 * lengths.item(slot)
-        if not (n_waiting or need > DUAL_TOLERANCE):
+        if not need > DUAL_TOLERANCE:
             return count
         sign = -1.0 if excess.item(slot) < 0 else 1.0
         direction = sign * edges[slot]
