@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import mmstats
+from mmstats._solvers.linear import exact
 from mmstats._solvers.linear.program import Program
 from mmstats._solvers.linear.simplex import simplex
 from mmstats._solvers.linear.vertex import solve_program
@@ -51,6 +52,19 @@ def test_many_rows_are_solved_from_a_sample_and_a_band(kind):
     model = mmstats.QuantReg(y, X, weights=weights)
     for result in model.fit(q=[0.9, 0.03, 0.5]):
         assert_optimal(result, y, X, result.q, weights, model.fit(result.q, method="ip").objective)
+
+
+def test_a_composite_level_in_a_gap_of_the_density_keeps_the_program_small(monkeypatch):
+    rng, n, sizes = np.random.default_rng(0), 60_001, []
+    X = np.column_stack([np.ones(n), rng.normal(size=(n, 2))])
+    y = X.sum(axis=1) + rng.normal(size=n) + 10 * (rng.random(n) < 0.1)
+    monkeypatch.setattr(
+        exact, "solve_program", lambda p, *a: sizes.append(p.target.size) or solve_program(p, *a)
+    )
+    levels, model = [0.3, 0.6, 0.9], mmstats.CompositeQuantReg(y, X)
+    result = model.fit(q=levels)
+    assert max(sizes) < n / 2
+    assert_optimal(result, y, X, levels, None, model.fit(q=levels, method="ip").objective)
 
 
 @pytest.mark.parametrize("method", METHODS[1:])

@@ -37,6 +37,8 @@ class CheckTerms:
         self.root = objective.whitener()
         self._sample = self._design.rows.sample(pilot_size(objective))
         self.noise = 1e-14 * float(np.abs(self._sample.y[..., :2000]).mean())
+        # The centres of the last fold, with each block's signs there, which its audit needs again.
+        self._folded: tuple[Array | None, dict[int, list[Array]]] = None, {}
 
     def select(self, which: Array) -> CheckTerms:
         return CheckTerms(self._objective.replicates(which))
@@ -44,22 +46,26 @@ class CheckTerms:
     def fold(self, centres: Array, count: int, suspects: list[Array]) -> Program:
         predictor, rows = self._objective.predictor, self._design.rows
         root, widths = None, np.full((len(centres), 1), np.inf)
+        sides: list[Array] = []
         if 1.3 * count < self.n_terms:
             root = self._design.root if len(suspects) > 1 or self._design.is_uneven else None
-            distances = [each[-1] for each in _distances(predictor, self._sample, centres, root)]
-            pooled = np.concatenate(distances, axis=-1)
+            levels = list(_distances(predictor, self._sample, centres, root))
+            pooled = np.concatenate([distance for _, _, distance in levels], axis=-1)
             rank = min(int(count / self.n_terms * pooled.shape[-1]) + 1, pooled.shape[-1] - 1)
             widths = np.partition(pooled, rank, axis=-1)[:, rank, None] * (1 + 1e-9)
-        gather = partial(_gather, predictor, centres, widths, suspects, root)
-        parts = rows.map(gather, len(centres))
-        kept = [piece for pieces, _ in parts for piece in pieces]
+            if len(suspects) > 1 and len(levels) > 1:
+                sides = [_sides(resid, rank // (2 * len(levels))) for _, resid, _ in levels]
+        gather = partial(_gather, predictor, centres, widths, sides, suspects, root, rows.in_memory)
+        kept_by_block, linears, signs = zip(*rows.map(gather, len(centres)), strict=True)
+        self._folded = centres, dict(signs) if rows.in_memory else {}
+        kept = [piece for pieces in kept_by_block for piece in pieces]
         matrix = stack_rows([piece.rows for piece in kept])
         owner, target, lower, upper = (
             np.concatenate([getattr(piece, name) for piece in kept])
             for name in ("owner", "target", "lower", "upper")
         )
         weight = self._design.total_weight * self._loss.n_levels
-        linear = sum(linear for _, linear in parts) / weight
+        linear = sum(linears) / weight
         if self._tilt is not None:
             linear = linear + self._tilt
         if len(centres) == 1:
@@ -69,7 +75,8 @@ class CheckTerms:
         return Program(padded(dense(matrix)), padded(target), *bounds, linear)
 
     def audit(self, centres: Array, thetas: Array) -> tuple[Array, Array]:
-        audit = partial(_audit, self._objective.predictor, centres, thetas)
+        signs = self._folded[1] if centres is self._folded[0] else {}
+        audit = partial(_audit, self._objective.predictor, centres, thetas, signs)
         value, crossed = self._design.rows.sum(audit, len(centres))
         weight = self._design.total_weight * self._loss.n_levels
         return value / weight, crossed / weight
@@ -88,24 +95,38 @@ def _distances(
         distance = np.abs(resid)
         if slack is not None:
             distance *= slack
-        if block.weights is not None and block.weights.ndim > 1:
+        if block.weights is not None and block.weights.ndim > 1 and not block.weights.min() > 0:
             distance += (block.weights == 0) * 1e300
         yield q, resid, distance
+
+
+def _sides(resid: Array, rank: int) -> Array:
+    """How far one level's nearest terms lie below its plane, and above it.
+
+    A level in a gap of the density has no term in the common band, and so nothing to hold it.
+    """
+    apart = np.where([resid <= 0, resid > 0], np.abs(resid), np.inf)
+    return np.partition(apart, rank, axis=-1)[..., rank, None]
 
 
 def _gather(
     predictor: Predictor,
     centres: Array,
     widths: Array,
+    sides: list[Array],
     suspects: list[Array],
     root: Array | None,
+    with_signs: bool,
     block: Block,
-) -> tuple[list[_Kept], Array]:
+) -> tuple[list[_Kept], Array, tuple[int, list[Array]]]:
     contrasts = cast(Check, predictor.loss).contrasts
     others = [_residuals(predictor, block, suspect) for suspect in suspects]
-    pieces, pooled, sums = [], np.zeros((1, 1)), []
+    pieces, pooled, sums, signs = [], np.zeros((1, 1)), [], []
     for k, (q, resid, distance) in enumerate(_distances(predictor, block, centres, root)):
         near, below = distance <= widths, resid <= 0
+        if sides:
+            near |= np.abs(resid) <= np.where(below, *sides[k])
+        signs += [below] * with_signs
         for other in others:
             near |= (next(other)[1] <= 0) != below
         flat = np.flatnonzero(near)
@@ -123,16 +144,19 @@ def _gather(
         if contrasts.size:
             sums.append(block.total(duals))
     aux_part = np.stack(sums, axis=-1) @ contrasts if sums else np.zeros(0)
-    return pieces, predictor.gradient(block, centres, block.weigh(pooled), aux_part)
+    linear = predictor.gradient(block, centres, block.weigh(pooled), aux_part)
+    return pieces, linear, (block.start, signs)
 
 
 def _audit(
-    predictor: Predictor, centres: Array, thetas: Array, block: Block
+    predictor: Predictor, centres: Array, thetas: Array, signs: dict[int, list[Array]], block: Block
 ) -> tuple[Array, Array]:
     value, crossed = np.zeros((2, len(centres)))
-    before = _residuals(predictor, block, centres)
-    for (q, resid), (_, old) in zip(_residuals(predictor, block, thetas), before, strict=True):
-        changed = (resid > 0) != (old > 0)
+    before = signs.get(block.start) or (
+        old <= 0 for _, old in _residuals(predictor, block, centres)
+    )
+    for (q, resid), below in zip(_residuals(predictor, block, thetas), before, strict=True):
+        changed = (resid <= 0) != below
         signed = block.total(resid)
         size = np.abs(resid, out=resid)
         value += 0.5 * block.total(size) + (q[..., 0] - 0.5) * signed
