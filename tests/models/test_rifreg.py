@@ -118,8 +118,9 @@ def test_errors_count_the_quantile_and_its_density(asked):
 
 @pytest.mark.parametrize("right", ["x + g", "I(x + 1e7) + g", "x | firm", "x | firm[[z]]"])
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_errors_on_many_rows_are_those_of_the_covariance(right, weights):
-    data = workers(9000).round({"y": 2})
+def test_errors_on_many_rows_are_those_of_the_covariance(right, weights, monkeypatch):
+    monkeypatch.setattr("mmstats._estimators.distributions.many_quantiles._CELLS", 2000)
+    data = workers(9000).round({"y": 2}).sort_values("y")
     result = mmstats.rifreg(f"y ~ {right}", data, weights=weights).fit([0.2, 0.6], cov_type="HC1")
     errors, _ = result.bse.to_numpy().ravel("F"), result.summary()
     assert "_model_covariance" not in vars(result)

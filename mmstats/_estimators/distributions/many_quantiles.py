@@ -36,15 +36,13 @@ class Quantiles:
         values *= -scales
         return values
 
-    def _kernels(self, rows: slice) -> Array:
+    def _kernels(self, rows: slice) -> tuple[Array, Array, Array]:
+        """The level, the row and the height of each kernel that is not zero, by level."""
         y, reach = self._law.y[rows], REACH * self._widths[:, None]
         near = (y > self._values[:, None] - reach) & (y < self._values[:, None] + reach)
         level = (places := np.flatnonzero(near)) // y.size
         row = places - level * y.size
-        values = np.empty(near.shape)
-        values[:] = -self._kernel_means[:, None]
-        values.ravel()[places] += normal_kernel(y[row] - self._values[level], self._widths[level])
-        return values
+        return level, row, normal_kernel(y[row] - self._values[level], self._widths[level])
 
     def squared_influences(
         self,
@@ -62,30 +60,54 @@ class Quantiles:
         A row's influence is pull·residual + loadings·factors, whose square expands into products
         of matrices. ``within`` has the responses, if effects were partialled out of them.
         """
-        bread, constant, count = inverse @ to_params.T, to_params @ constant, len(self._each)
-        both, shares = np.vstack([slopes, bread.T]), self._law.shares
-        direct, mixed = np.zeros((count, constant.size)), np.zeros((2, count, constant.size))
-        indirect, moments = np.zeros((count, 2, 2)), np.zeros((count, constant.size))
-        for rows in self.spans():
-            resid, pulls = np.split(both @ dense(X[rows]).T, [count])
-            factors = self.influence(rows), self._kernels(rows)
-            np.subtract(factors[0] if within is None else within[:, rows], resid, out=resid)
-            if self._law.is_even:
-                moments += factors[1] @ pulls.T * shares[0]
-            else:
-                moments += factors[1] @ (pulls * shares[rows]).T
-            if weights is not None:
-                for each in (resid, *factors):
-                    each *= np.sqrt(weights[rows])
-            for a, b in ((0, 0), (0, 1), (1, 1)):
-                indirect[:, a, b] += (factors[a][:, None] @ factors[b][..., None])[:, 0, 0]
-            for at, each in enumerate(factors):
-                mixed[at] += np.multiply(each, resid, out=each) @ pulls.T
-            direct += np.square(resid, out=resid) @ np.square(pulls, out=pulls).T
-        indirect[:, 1, 0] = indirect[:, 0, 1]
-        means = constant if within is None else shares @ X @ bread
+        bread, constant = inverse @ to_params.T, to_params @ constant
+        parts = (self._sums(rows, X, within, weights, slopes, bread) for rows in self.spans())
+        direct, mixed, indirect, by_kernel = (np.sum(s, 0) for s in zip(*parts, strict=True))
+        # The factors are combinations of the influence, the kernel and one.
+        centring = np.tile(np.eye(2, 3), (len(self._each), 1, 1))
+        centring[:, 1, 2] = -self._kernel_means
+        mixed, indirect = centring @ mixed, centring @ indirect @ centring.transpose(0, 2, 1)
+        means = constant if within is None else self._law.shares @ X @ bread
+        moments = by_kernel - np.outer(self._kernel_means, means)
         pairs = zip(self._each, slopes @ to_params.T, moments, strict=True)
         loadings = np.array([one.loadings(np.array(own), means) for one, *own in pairs])
         loadings[:, 0] += constant
-        crossed = 2 * mixed.transpose(1, 0, 2) + indirect @ loadings
-        return (direct + (crossed * loadings).sum(axis=1)).clip(0)
+        return (direct + ((2 * mixed + indirect @ loadings) * loadings).sum(axis=1)).clip(0)
+
+    def _sums(
+        self,
+        rows: slice,
+        X: Matrix,
+        within: Array | None,
+        weights: Array | None,
+        slopes: Array,
+        bread: Array,
+    ) -> tuple[Array, Array, Array, Array]:
+        """Weighted sums of (pull·residual)², of that product times u, and of u·uᵀ, for u the
+        influence, the kernel and one; then the mean of pull·kernel.
+        """
+        from scipy.sparse import csr_array
+
+        X, own, count = dense(X[rows]), self.influence(rows), len(self._each)
+        resid, pulls = slopes @ X.T, X @ bread
+        np.subtract(own if within is None else within[:, rows], resid, out=resid)
+        level, row, heights = self._kernels(rows)
+        starts = level.searchsorted(np.arange(count + 1))
+        kernels = csr_array((heights * self._law.shares[rows][row], row, starts), own.shape)
+        by_kernel = kernels @ pulls
+        mixed, indirect = np.zeros((count, 3, len(bread.T))), np.zeros((count, 3, 3))
+        indirect[:, 2, 2], roots = len(X), np.ones(len(X))
+        if weights is not None:  # Else the influences and the scores sum to zero.
+            roots = np.sqrt(weights[rows])
+            resid, own, heights = resid * roots, own * roots, heights * roots[row]
+            mixed[:, 2], indirect[:, 0, 2] = (resid * roots) @ pulls, own @ roots
+            indirect[:, 2, 2] = roots @ roots
+        places = level * len(X) + row
+        indirect[:, 0, 0] = (own[:, None] @ own[..., None])[:, 0, 0]
+        for a, b, other in ((0, 1, own.take(places)), (1, 1, heights), (1, 2, roots[row])):
+            indirect[:, a, b] = np.add.reduceat(np.append(heights * other, 0.0), starts)[:-1]
+            indirect[:, a, b] *= np.diff(starts) > 0
+        kernels.data = heights * resid.take(places)
+        mixed[:, 0], mixed[:, 1] = np.multiply(own, resid, out=own) @ pulls, kernels @ pulls
+        direct = np.square(resid, out=resid) @ np.square(pulls, out=pulls)
+        return direct, mixed, indirect + np.triu(indirect, 1).transpose(0, 2, 1), by_kernel
