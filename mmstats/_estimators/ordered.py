@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class CentredSample(Sample):
 
     @cached_property
     def given(self) -> Design:
-        return Sample.design.func(self)
+        return cast(Any, Sample.design).func(self)
 
     @cached_property
     def means(self) -> Array:
@@ -53,7 +53,7 @@ class CentredSample(Sample):
 
     @cached_property
     def aliases(self) -> Aliases | None:
-        if (found := Sample.aliases.func(self)) is None:
+        if (found := cast(Any, Sample.aliases).func(self)) is None:
             return None
         moved = self.means[found.columns] @ found.relations
         return replace(found, low=found.low + moved, high=found.high + moved)

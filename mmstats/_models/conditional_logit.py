@@ -23,7 +23,7 @@ from mmstats.errors import DataError, FormulaError
 
 @dataclass(frozen=True, kw_only=True)
 class _ByGroup(MaximumLikelihood):
-    cov_types = ("nonrobust", "HC0", "HC1", "cluster", "CR3")
+    cov_types = ("nonrobust", "HC0", "HC1", "cluster", "CR3")  # type: ignore[assignment]
 
     def corrects_clusters(self, sample: Sample) -> bool:
         return True

@@ -26,7 +26,6 @@ from mmstats._models.keywords import Errors, Folding, Running, Switches
 from mmstats._parallel import is_dask
 from mmstats._results.glm import GLMResults
 from mmstats._solvers.objective import Objective
-from mmstats._typing import Array
 from mmstats.errors import DataError
 
 _COLUMN = r"\s*(\w+|`[^`]+`)\s*"
@@ -253,8 +252,8 @@ def _lowest(block: Block) -> float:
     return float(block.y.min(initial=np.inf))
 
 
-def _given_weight(block: Block) -> Array:
-    return np.sum(block.extra["weights"] * block.extra.get("freq_weights", 1.0))
+def _given_weight(block: Block) -> float:
+    return float(np.sum(block.extra["weights"] * block.extra.get("freq_weights", 1.0)))
 
 
 glm = formula_function(

@@ -74,7 +74,7 @@ def read_family(family: Any, link: Any) -> dict[str, Any]:
     if family is None or isinstance(family, str):
         if str(family).lower().startswith("quasi"):
             raise ValueError(
-                f'For {family}, pass family="{family[5:].strip("_") or "poisson"}" and then '
+                f'For {family}, pass family="{str(family)[5:].strip("_") or "poisson"}" and then '
                 'fit(scale="X2").'
             )
         name = _spelt("family", family or "gaussian", list(_FAMILIES))

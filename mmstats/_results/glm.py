@@ -212,7 +212,7 @@ class GLMResults(ScalarResults):
         family, mean, kind = self.family, self._link.mean, self._precisions
 
         def total(block: Block) -> float:
-            own, weights = copy.copy(family), 1.0
+            own, weights = copy.copy(family), np.ones(len(block))
             if kind == "trials":
                 own.n = block.extra["weights"]
             elif kind:
