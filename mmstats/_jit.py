@@ -36,9 +36,15 @@ def jit(function: _Function) -> _Function:
     return cast(_Function, _kernel(function))
 
 
+def jit_sums(function: _Function) -> _Function:
+    """Like `jit`, but free to add in any order, without which a sum is not vectorized."""
+    return cast(_Function, _kernel(function, ("reassoc", "contract")))
+
+
 @cache
-def _kernel(function: Callable[..., Any]) -> Any:
-    kernel: Any = numba.njit(nogil=True, error_model="numpy")(function)
+def _kernel(function: Callable[..., Any], liberties: tuple[str, ...] = ()) -> Any:
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    kernel: Any = numba.njit(fastmath=set(liberties), **options)(function)
     if kernel is function:  # NUMBA_DISABLE_JIT is set.
         return function
     with suppress(RuntimeError, OSError):

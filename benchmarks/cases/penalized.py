@@ -152,6 +152,17 @@ def conquer(epsilon: float, **aims: float) -> Peer:
     return Peer(name, f"{fit}$coeff.min", "conquer", same_objective=False, limit=60, **aims)
 
 
+def _few_rows() -> Data:
+    """Like R's trees: 31 rows, and two correlated columns that explain nearly all."""
+    rng = np.random.default_rng(0)
+    X = data.design(31, 3, rng)
+    return Data(X=X, y=X @ np.array([30.0, 15.0, 2.0]) + 4 * rng.standard_normal(31))
+
+
+def _cross_validated_l2e(d: Data) -> np.ndarray:
+    return mmstats.L2E(d.y, d.X).fit_regularized().params
+
+
 def _screened(d: Data) -> np.ndarray:
     return _model("Cox", d).fit_regularized("scad", alpha=0.1, screen="sis").params
 
@@ -160,7 +171,7 @@ def cases(quick: bool) -> Iterator[Case]:
     n, p = (300, 50) if quick else (1000, 5000)
     for family in LOSSES:
         aims = {"target": 2 if family == "Cox" else 1, "goal": 1.5}
-        rivals = [glmnet(family, 1e-11, **aims), glmnet(family, 1e-7)]
+        rivals = [glmnet(family, 1e-11, **aims), glmnet(family, 1e-7, goal=2)]
         if family != "Cox":
             rivals.append(skglm(family, "lasso", 1e-5, goal=1.5))
         yield _path_case(family, "lasso", n, p, rivals)
@@ -173,9 +184,10 @@ def cases(quick: bool) -> Iterator[Case]:
         f"cross-validated smoothed quantile lasso, {shape(n, p)}",
         partial(_heavy_tailed, n, p),
         _cross_validated,
-        [conquer(1e-4, target=2), conquer(1e-3)],
+        [conquer(1e-4, target=2, goal=4), conquer(1e-3)],
         figures=lambda d, params: [Figure("estimation error", np.linalg.norm(params - d.truth))],
     )
+    yield Case(f"cross-validated L2E lasso, {shape(31, 3)}", _few_rows, _cross_validated_l2e)
     size = (100, 300) if quick else (240, 7399)
     yield Case(
         f"screened SCAD Cox, {shape(*size)}",

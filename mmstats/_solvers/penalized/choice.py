@@ -15,6 +15,7 @@ from mmstats._solvers.penalized.distance import ProximalDistance
 from mmstats._solvers.penalized.kinked import KinkedSolver
 from mmstats._solvers.penalized.low_rank import RankSolver
 from mmstats._solvers.penalized.problem import Problem, Solver
+from mmstats._solvers.penalized.small import fastest_descent
 from mmstats._solvers.penalized.terms import count_terms
 from mmstats._solvers.penalized.thresholding import ThresholdingSolver
 from mmstats._solvers.polyhedron import Polyhedron
@@ -25,7 +26,7 @@ from mmstats.penalties import Nuclear, Penalty, Rank
 from mmstats.penalties._base import Separable
 
 _SMOOTH: dict[str, Callable[[Problem, Separable, Controls], Solver]] = {
-    "auto": CoordinateSolver,
+    "auto": fastest_descent,
     "cd": CoordinateSolver,
     "mm": ThresholdingSolver,
     "admm": AdmmSolver,

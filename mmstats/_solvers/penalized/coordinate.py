@@ -8,7 +8,7 @@ import numpy as np
 
 from mmstats._linalg.matrix import inverse_root
 from mmstats._solvers.objective import Point
-from mmstats._solvers.penalized.kernels import descend_coordinates
+from mmstats._solvers.penalized.kernels import MOST_SWEEPS, descend_coordinates
 from mmstats._solvers.penalized.problem import Problem
 from mmstats._solvers.penalized.regularizers import Shrinkage
 from mmstats._solvers.penalized.surrogate import PenalizedPoint, PenalizedSurrogate
@@ -20,12 +20,13 @@ from mmstats._typing import Array
 from mmstats.penalties._base import Separable
 
 _MAXITER = 1000
-_MOST_SWEEPS = 150
 _MOST_STOPS = 60
 _LEAST_DAMPING = 1e-12
 # A larger working set would need too large a Hessian, and goes to the matrix-free solver.
 _MOST_COORDINATES = 4000
-_FEW_COORDINATES = 40
+FEW_COORDINATES = 40
+# From so many sweeps over so many coordinates, updating a factor is the cheaper way.
+_CRAWLING_SWEEPS, _CRAWLING_SIZE = 15, 200
 
 
 class _ProximalNewton(PenalizedSurrogate):
@@ -94,21 +95,29 @@ class _ProximalNewton(PenalizedSurrogate):
             self._solver.damping * shrinkage.levelled(self.problem.metric(point.smooth))[order]
         )
         share = 1e-6 if curvature.exact and (taper or shrinkage.penalty.convex) else 1e-2
+        model = curvature.matrix, point.theta[order], point.smooth.gradient[order]
+        caps = shrinkage.slopes(sizes)[order]
+        tolerances = point.units[order] * max(0.3 * self._tol, share * point.violation)
+        # Least squares has one Hessian for the whole path, so that one factor serves it all.
+        plain = curvature.exact and shrinkage.penalty.convex and self.problem.groups is None
+        if plain and self._solver.crawls and not shrinkage.ridge.any():
+            found = curvature.factor.minimize(*model, caps, tolerances)
+            if found is not None:
+                return found - point.theta
         found, sweeps = descend_coordinates(
-            curvature.matrix,
-            point.theta[order],
-            point.smooth.gradient[order],
+            *model,
             damping,
             np.maximum(curvature.diagonal, 0) + damping,
             curvature.bounds,
-            shrinkage.slopes(sizes)[order],
+            caps,
             shrinkage.ridge[order],
             *(taper or (0.0, 0.0)),
-            point.units[order] * max(0.3 * self._tol, share * point.violation),
+            tolerances,
             self._solver.most_sweeps,
         )
         curvature.record_step(sweeps)
-        self._stalled = sweeps == _MOST_SWEEPS
+        self._stalled = sweeps == MOST_SWEEPS
+        self._solver.crawls |= sweeps >= _CRAWLING_SWEEPS and order.size >= _CRAWLING_SIZE
         step = np.empty(order.size)
         step[order] = found - point.theta[order]
         return step
@@ -176,15 +185,15 @@ class CoordinateSolver:
     def __init__(self, problem: Problem, penalty: Separable, controls: Controls) -> None:
         self._problem, self._penalty, self._controls = problem, penalty, controls
         self._maxiter = _MAXITER if controls.maxiter is None else controls.maxiter
-        self.most_sweeps = max(min(_MOST_SWEEPS, self._maxiter), 1)
-        self.damping = _LEAST_DAMPING
+        self.most_sweeps = max(min(MOST_SWEEPS, self._maxiter), 1)
+        self.damping, self.crawls = _LEAST_DAMPING, False
         self._working = WorkingSet(problem)
         self.curvature = Curvature(self._working)
         self._screens: list[tuple[float, Array]] = []
         self._anchor: Point | None = None
         size, rows = problem.objective.size, problem.rows
         tall = self.curvature.exact and size <= min(rows.n_rows / 10, 500)
-        self._takes_all = size <= _FEW_COORDINATES or tall or not rows.in_memory
+        self._takes_all = size <= FEW_COORDINATES or tall or not rows.in_memory
 
     def solve(self, level: float, start: Array, tol: float) -> Solution:
         problem, working = self._problem, self._working

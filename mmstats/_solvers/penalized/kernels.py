@@ -10,6 +10,7 @@ import numpy as np
 from mmstats._jit import jit
 from mmstats._typing import Array
 
+MOST_SWEEPS = 150
 _MEMORY = 5  # sweeps between extrapolations
 
 

@@ -178,8 +178,8 @@ class Tracer:
         last = solutions[-1].theta if done else route.first
         if not route.problem.loss.convex and route.warm:
             # A heavily shrunk fit may have left the basin of the majority, so it is not continued.
-            anchor, objective = route.anchor, route.problem.objective
-            return last if objective.value(last) <= objective.value(anchor) else anchor
+            lower = route.problem.objective.value(last) <= route.anchor_value
+            return last if lower else route.anchor
         if done < 2 or not route.linear:
             return last
         older, newer, level = levels[done - 2 : done + 1]

@@ -59,6 +59,10 @@ class Route:
         """The theta whose basin a non-convex loss is followed in."""
         return self.setting.anchor
 
+    @cached_property
+    def anchor_value(self) -> float:
+        return float(self.problem.objective.value(self.anchor))
+
     @property
     def null_gradient(self) -> Array:
         return self.setting.null_gradient

@@ -12,6 +12,7 @@ from mmstats._linalg.matrix import dense, is_sparse, scale_rows, transpose_times
 from mmstats._linalg.rows import Block
 from mmstats._losses.coupled import CoupledLoss
 from mmstats._solvers.objective import Point
+from mmstats._solvers.penalized.active_set import Factor
 from mmstats._solvers.penalized.problem import Problem
 from mmstats._typing import Array, Matrix
 
@@ -112,6 +113,7 @@ class Curvature:
 
     def clear(self) -> None:
         self.size, self.work = 0, 0.0
+        self.factor = Factor()
 
     def _lay_out(self) -> None:
         part = self._working.part
@@ -140,7 +142,7 @@ class Curvature:
 
     def refresh(self, point: Point) -> None:
         part = self._working.part
-        self.work = 0.0
+        self.work, self.factor = 0.0, Factor()
         if self.size != part.objective.size or not self.size:
             self.size = 0
             self._lay_out()
