@@ -37,6 +37,12 @@ def median(values: Array, weights: Array | None = None) -> float:
     return float(quantile(values, _MIDDLE, weights).mean())
 
 
+def middle(values: Array) -> Array:
+    """``np.median`` along the last axis, of values with no NaN, without its fixed cost."""
+    ordered, size = np.sort(values), values.shape[-1]
+    return (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
+
+
 def robust_scale(resid: Array, weights: Array | None = None) -> float:
     """The normalised median absolute deviation; the mean one where ties make that zero."""
     deviations = np.abs(resid - median(resid, weights))

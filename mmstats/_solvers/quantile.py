@@ -10,7 +10,7 @@ import numpy as np
 
 from mmstats._linalg.design import Design
 from mmstats._linalg.matrix import gram, positive_inverse
-from mmstats._linalg.order import quantile, robust_scale
+from mmstats._linalg.order import middle, quantile, robust_scale
 from mmstats._losses.check import Check, SmoothedCheck
 from mmstats._solvers.corner import has_few_curved_rows, minimize_at_corner
 from mmstats._solvers.linear import first_order
@@ -71,8 +71,9 @@ def rough_least_squares(objective: Objective) -> Array:
     y = block.y if block.offset is None else block.y - block.offset
     # The design's own Gram matrix holds the directions that the sample lacks.
     normal = gram(block.X, block.weights) + design.gram
-    coefs = positive_inverse(normal) @ (block.weigh(y - np.median(y)) @ block.X)
-    return np.append(coefs + np.median(y) * design.constant, np.zeros(objective.loss.n_aux))
+    centre = middle(y)
+    coefs = positive_inverse(normal) @ (block.weigh(y - centre) @ block.X)
+    return np.append(coefs + centre * design.constant, np.zeros(objective.loss.n_aux))
 
 
 def residual_scale(design: Design, fitted: bool = True) -> float:
@@ -132,7 +133,7 @@ def near_bandwidth(objective: Objective, theta: Array, count: int, n_terms: int)
     # A band much wider than the tail beyond the quantile would bias the smoothed fit.
     share = min(count / n_terms, max(np.minimum(levels, 1 - levels).mean(), 0.2 * count / n_terms))
     width = float(quantile(distances, min(share, 0.5)))
-    return max(width, 1e-3 * float(np.median(distances))) or float(distances.mean()) or 1.0
+    return max(width, 1e-3 * float(middle(distances))) or float(distances.mean()) or 1.0
 
 
 def anneal(objective: Objective, start: Array, controls: Controls, tol: float) -> Solution:

@@ -135,7 +135,7 @@ def _gather(
         if block.weights is not None:
             weights = block.weights[row] if block.weights.ndim == 1 else block.weights[owner, row]
         level = q[owner, 0] if q.ndim > 1 else q
-        matrix = append_columns(take_rows(block.X, row), np.tile(contrasts[k], (flat.size, 1)))
+        matrix = append_columns(take_rows(block.X, row), contrasts[k : k + 1].repeat(flat.size, 0))
         target = resid.ravel()[flat]
         pieces.append(_Kept(owner, matrix, target, weights * (level - 1), weights * level))
         duals = np.subtract(q, below, out=distance)

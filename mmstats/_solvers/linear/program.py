@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from mmstats._linalg.matrix import gram
+from mmstats._linalg.order import middle
 from mmstats._typing import Array, Matrix
 
 
@@ -67,7 +68,7 @@ class Program:
     def typical_residual(self) -> float:
         """The size of a residual at θ = 0, though most of them be zero or a few be huge."""
         size = np.abs(self.target)
-        return float(max(np.median(size), 1e-3 * size.mean()) or 1.0)
+        return float(max(middle(size), 1e-3 * size.mean()) or 1.0)
 
     def residuals(self, theta: Array) -> Array:
         if theta.ndim == 1:

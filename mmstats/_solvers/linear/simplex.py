@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from mmstats._linalg.order import middle
 from mmstats._solvers.linear.program import Program, Vertex
 from mmstats._solvers.linear.walk import DUAL_TOLERANCE, FLAT, FREE, walk
 from mmstats._typing import Array
@@ -53,16 +54,14 @@ def simplex(
     """
     count, n_rows, size = program.rows.shape
     span = program.upper - program.lower
-    magnitude = np.abs(program.target)
-    typical = np.where(span > 0, magnitude, np.inf)
+    used, magnitude = span > 0, np.abs(program.target)
+    typical = np.where(used, magnitude, np.inf)
     rank = min(2 * size, n_rows // 2)
     typical = np.partition(typical, rank, axis=1)[:, rank, None]
-    typical = np.where((typical > 0) & (typical < np.inf), typical, 0) + 1e-3 * np.median(
-        magnitude, axis=1, keepdims=True
-    )
+    typical = np.where(typical < np.inf, typical, 0) + 1e-3 * middle(magnitude)[:, None]
     typical[typical == 0] = magnitude.mean() or 1.0
     target = program.target + (magnitude + typical) * _jitter(n_rows)
-    weight = span.sum(axis=1, keepdims=True) / np.count_nonzero(span, axis=1)[:, None].clip(1)
+    weight = span.sum(axis=1, keepdims=True) / np.maximum(used.sum(axis=1, keepdims=True), 1)
     weight[weight == 0] = 1.0
     whitened = root.T @ program.rows.transpose(0, 2, 1)
     floor = ((whitened @ program.lower[..., None])[..., 0] + program.linear @ root) / weight
@@ -71,9 +70,9 @@ def simplex(
     state = _Tableau(
         np.arange(count),
         whitened,
-        np.where(span > 0, target * shares, np.inf),
+        np.where(used, target * shares, np.inf),
         floor,
-        np.tile(np.eye(size), (count, 1, 1)),
+        np.eye(size)[None].repeat(count, axis=0),
         np.zeros((count, size)),
         np.full((count, size), FREE),
     )
@@ -105,7 +104,7 @@ def simplex(
                 which, slots = state.index[done], state.basis[done]
                 held = np.nonzero(slots >= 0)
                 ends = positive[done]
-                ends[held[0], slots[held]] = np.clip(1 + excess[done][held], 0, 1)
+                ends[held[0], slots[held]] = np.minimum(np.maximum(1 + excess[done][held], 0), 1)
                 duals[which] = program.lower[which] + span[which] * ends
                 theta[which] = _untied(state, done, (program.target * shares)[which])
                 final_basis[which] = slots
@@ -148,7 +147,7 @@ def _untied(state: _Tableau, done: Array, target: Array) -> Array:
     """The vertices of the finished programs' bases, for the target as it was given."""
     theta, edges, slots = state.theta[done], state.edges[done], state.basis[done]
     rows = state.rows[np.flatnonzero(done)[:, None], :, slots]
-    target = np.take_along_axis(target, np.maximum(slots, 0), axis=1)
+    target = target[np.arange(len(slots))[:, None], np.maximum(slots, 0)]
     for _ in range(2):
         miss = np.where(slots >= 0, target - (rows @ theta[..., None])[..., 0], 0.0)
         theta = theta + (miss[:, None, :] @ edges)[:, 0]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mmstats._linalg.matrix import dense, gram, is_sparse
+from mmstats._linalg.order import middle
 from mmstats._solvers.linear.interior import Interior, interior_point
 from mmstats._solvers.linear.program import MatrixOperator, Program, Vertex
 from mmstats._solvers.linear.simplex import simplex
@@ -80,7 +81,7 @@ def _cross_over(program: Program, root: Array, inner: Interior) -> Vertex:
         duals[tight] -= rows @ (inverse @ imbalance)
     steps = 0
     if free.shape[1]:
-        loose = np.setdiff1d(np.arange(span.size), tight)
+        loose = np.delete(np.arange(span.size), tight)
         face = Program(
             program.rows[loose] @ free,
             program.residuals(theta)[loose],
@@ -97,7 +98,7 @@ def _cross_over(program: Program, root: Array, inner: Interior) -> Vertex:
     unique = np.bool_(free.shape[1] == 0)
     balanced = np.abs(imbalance).max() <= 1e-11 * span.sum()
     size = np.abs(program.target)
-    scale = max(np.median(size), size[tight].mean() if tight.size else 0.0)
+    scale = max(middle(size), size[tight].mean() if tight.size else 0.0)
     if balanced and program.gap(theta, duals) <= 1e-11 * scale * span.sum():
         return Vertex(theta, duals, np.array(True), np.array(unique), np.array(steps))
     pivoted = _pivot_from(program, root, inner.theta)
