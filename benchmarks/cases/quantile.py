@@ -1,4 +1,4 @@
-"""Quantile regression from arrays, estimates only."""
+"""Quantile regression from arrays."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -27,20 +27,23 @@ def cases(quick: bool) -> Iterator[Case]:
         return Case(f"{name}, {shape(n, p)}", partial(data.quantile, n, p), *details, **options)
 
     for n, p in sized(quick, (5000, 10)):
-        rivals = [peers.rq(method, target=1) for method in ("br", "fnb", "pfn")]
+        rivals = [peers.rq(method, target=1, goal=5) for method in ("br", "fnb", "pfn")]
         yield case("exact quantile", n, p, exact, rivals, objectives.check, 1e-9)
 
     for n, p in sized(quick, (200_000, 20), (1_000_000, 20), (20_000, 200)):
-        rivals = [peers.rq("pfn", target=4 if p > 20 else 5, goal=10), peers.rq("fnb", goal=10)]
+        goal = 15 if n >= 1_000_000 else 10
+        rivals = [peers.rq("pfn", target=4 if p > 20 else 5, goal=goal), peers.rq("fnb", goal=goal)]
         yield case("exact quantile", n, p, exact, rivals, objectives.check, 1e-9)
 
     targets = {(1_000_000, 20): 4, (20_000, 200): 1.5}
     for n, p in sized(quick, (200_000, 20), *targets, (50_000, 500)):
-        aims = {"target": targets.get((n, p)), "goal": 3 if p > 20 else 8}
+        aims = {"target": targets.get((n, p)), "goal": 3 if p > 20 else 10}
         rivals = [peers.conquer(**aims)]
         if p > 20:
             # On wide designs its default tolerance stops short of the minimum.
             rivals.append(peers.conquer(", tol = 1e-5", "R conquer, tol 1e-05", **aims))
+        if n >= 1_000_000:
+            rivals.append(single_fit(at_most=1))
         yield case("smoothed quantile", n, p, smoothed, rivals, objectives.smoothed_check)
 
     def many(d: Data) -> np.ndarray:

@@ -42,8 +42,8 @@ def transpose_times(X: Matrix, values: Array) -> Array:
 
 def take_rows(X: Matrix, rows: slice | Array) -> Matrix:
     """``X[rows]``. Where rows lie whole in memory, ``take`` copies them several times faster."""
-    by_position = isinstance(rows, np.ndarray) and rows.dtype.kind == "i"
-    if by_position and isinstance(X, np.ndarray) and X.flags.c_contiguous:
+    by_row = isinstance(X, np.ndarray) and X.flags.c_contiguous
+    if by_row and isinstance(rows, np.ndarray) and rows.dtype.kind == "i":
         return X.take(rows, axis=0)
     return X[rows]
 

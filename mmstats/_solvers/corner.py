@@ -136,7 +136,7 @@ def _near_rows(objective: Objective, theta: Array, margin: float) -> Objective |
         return block.start + kept, block.weigh(pulls) @ block.X
 
     kept, pulls = zip(*design.rows.map(split), strict=True)
-    tilt = sum(pulls) / design.total_weight
+    tilt = np.sum(pulls, axis=0) / design.total_weight
     if objective.tilt is not None:
         tilt += objective.tilt
     whole = design.rows.whole()

@@ -128,9 +128,9 @@ def _walk_each(state: _Tableau, endless: Array, limit: int, compiled: bool) -> l
         pivots = compiled_walk.walk
     parts = (state.rows, state.resid, state.floor, state.edges, state.theta, state.basis)
     skipped = endless | (state.basis == FLAT).any(axis=1)
+    programs = zip(*parts, strict=True)
     return [
-        0 if skip else pivots(*each, limit=limit)
-        for skip, *each in zip(skipped, *parts, strict=True)
+        0 if skip else pivots(*each, limit) for skip, each in zip(skipped, programs, strict=True)
     ]
 
 
