@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from dask import is_dask_collection
 
-from mmstats._dask.partitions import Partitions, Pieces, as_frame, portable
+from mmstats._dask.agenda import Question
+from mmstats._dask.partitions import Partitions, Pieces, as_frame, packed, portable
 from mmstats._dask.rows import LazyColumn, PartitionRows, PerRow, Source
 from mmstats._formula import ModelData, Survey
 from mmstats._formula.absent import Absent
@@ -97,6 +98,7 @@ class PartitionedData(ModelData):
         names = [key.name for key in survey.names if key.role == "row"]
         row_bytes = 8 * (len(head.columns) + len(names) + 1)
         source = Source(partitions, partial(_block, read), np.array(lengths), row_bytes)
+        source.agenda.foresee(source.head)
         values = {each.name: getattr(head, each.name) for each in fields(ModelData)}
         values |= {"y": away, "X": away, "table": away, "rows": dict.fromkeys(names, away)}
         values |= {"n_missing": survey.n_missing, "n_zero_weight": survey.n_zero_weight}
@@ -125,13 +127,14 @@ class PartitionedData(ModelData):
                 data.per_row(own, f"{name}={value!r}" if argument.names else name)  # says where
             return found
 
-        def in_use(pieces: Pieces, *_: int) -> set[Any]:
+        def in_use(pieces: Pieces) -> set[Any]:
             found = labels(pieces)
             return {found.levels[code] for code in np.flatnonzero(found.counts())}
 
         source = self.source.source
         partitions = source.partitions.with_collection(key, collection)
-        levels = sorted_levels(partitions.reduce(in_use, _union, source.extents()))
+        question = Question(key, partitions, _as_they_are, packed(in_use), _union)
+        levels = sorted_levels(source.agenda.answer(question, keep=False))
         return LazyColumn(
             key, collection, portable(lambda p: labels(p).codes_in(levels, name)), len(levels) - 1
         )
@@ -163,6 +166,10 @@ def _as_block(data: ModelData) -> Block:
 
 def _block(read: Read, pieces: Pieces) -> Block:
     return _as_block(read(pieces))
+
+
+def _as_they_are(pieces: Pieces, *_: int) -> Pieces:
+    return pieces
 
 
 def _union(sets: Sequence[set[Any]]) -> set[Any]:

@@ -7,9 +7,10 @@ import logging
 import pickle
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property, partial
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -20,10 +21,12 @@ from dask.delayed import Delayed, delayed
 from dask.utils import format_bytes, parse_bytes
 
 from mmstats._dask.shuffles import split_together, warn_if_cut_by_position
+from mmstats._dask.workers import finished, on_worker, release_memory
 from mmstats._progress import Progress, progress_bar
 from mmstats.errors import DataError
 
 Pieces = dict[str, Any]
+Combine = Callable[[Sequence[Any]], Any]
 Which = Mapping[int, tuple[Any, ...]] | None
 
 _LOG = logging.getLogger("mmstats.dask")
@@ -77,6 +80,14 @@ class Partitions(ClientSide):
     def with_collection(self, name: str, collection: Any) -> Partitions:
         return Partitions({**self._collections, name: collection}, self.pace)
 
+    def __len__(self) -> int:
+        return len(self._collections)
+
+    def covering(self, other: Partitions) -> Partitions | None:
+        """Whichever of the two has all the collections of both."""
+        ours, theirs = self._collections.keys(), other._collections.keys()
+        return self if theirs <= ours else other if ours <= theirs else None
+
     def empty(self) -> Pieces:
         """A partition with no rows."""
         return {name: collection._meta for name, collection in self._collections.items()}
@@ -96,45 +107,51 @@ class Partitions(ClientSide):
         )
 
     def gather(self, function: Callable[..., Any], which: Which = None) -> list[Any]:
-        """One pass that brings back the function's value for each partition, in order.
+        """One pass that brings back the function's value for each partition, in order."""
+        return self.several(lambda *given: [function(*given)], [None], which)[0]
 
-        Such values grow with the rows, and together may not fit on one worker. So only their
-        sizes meet there, to stop the pass before too much is gathered.
-        """
-        leaves, sent = self._leaves(function, which)
-        size_of = delayed(attrgetter("n_bytes"), name="mmstats-size", pure=False)
-        total = delayed(partial(_total_size, gather_limit()), name="mmstats-total", pure=False)
-        _, *parts = self._run([total(*map(size_of, leaves)), *leaves], leaves, sent)
-        return [part.value for part in parts]
-
-    def reduce(
-        self,
-        function: Callable[..., Any],
-        combine: Callable[[Sequence[Any]], Any],
-        which: Which = None,
-    ) -> Any:
+    def reduce(self, function: Callable[..., Any], combine: Combine, which: Which = None) -> Any:
         """One pass. The values are combined on the workers in a fixed tree, and so reproducibly."""
-        leaves, sent = self._leaves(function, which)
-        join = delayed(partial(_join, combine, gather_limit()), name="mmstats-combine", pure=False)
-        level = leaves
+        return self.several(lambda *given: [function(*given)], [combine], which)[0]
+
+    def several(
+        self, function: Callable[..., list[Any]], combines: Sequence[Combine | None], which: Which
+    ) -> list[Any]:
+        """One pass, in which each of the function's values is reduced, or for None gathered."""
+        limit, reducing = gather_limit(), [each for each in combines if each]
+        kinds = [each is None for each in combines]
+
+        def in_two(*given: Any) -> Any:
+            pairs = list(zip(function(*given), kinds, strict=True))
+            parts = [_sized([v for v, own in pairs if own == k], limit) for k in sorted({*kinds})]
+            return parts if len(parts) > 1 else parts[0]
+
+        leaves, sent = self._leaves(in_two, which)
+        level, gathered = leaves if reducing else [], leaves if any(kinds) else []
+        if level and gathered:
+            picks = (delayed(itemgetter(k), name="mmstats-part", pure=False) for k in (0, 1))
+            level, gathered = (list(map(pick, leaves)) for pick in picks)
+        join = delayed(partial(_join, reducing, limit), name="mmstats-combine", pure=False)
         while len(level) > 1:
             level = [join(*level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
-        return self._run(level, leaves, sent)[0].value
+        found = [part.value for part in self._run([*level, *gathered], leaves, sent)]
+        totals = iter(found.pop(0) if level else ())
+        lists = map(list, zip(*found, strict=True))
+        return [next(lists, []) if kind else next(totals) for kind in kinds]
 
     def _leaves(self, function: Callable[..., Any], which: Which) -> tuple[list[Delayed], int]:
         """A task for each partition, and the bytes that they are sent.
 
         ``which`` maps the numbers of the partitions to read to the function's further arguments.
         """
-        limit = gather_limit()
-        sent = _packed(lambda *arguments: _sized(function(*arguments), limit))
+        sent = packed(function)
         # One key holds the function, so that it travels once to each worker.
-        shared, call = delayed(sent, pure=False), delayed(_call, name="mmstats-pass", pure=False)
+        shared, call = delayed(sent, pure=False), delayed(_leaf, name="mmstats-pass", pure=False)
         chosen = dict.fromkeys(range(self.count), ()) if which is None else which
         return [call(shared, self._pieces[k], *more) for k, more in chosen.items()], len(sent)
 
     def _run(self, wanted: list[Delayed], leaves: list[Delayed], sent: int) -> Sequence[_Sized]:
-        """Compute a pass, with progress. The first of ``wanted`` has the size of all the rest."""
+        """Compute a pass, with progress."""
         pace = self.pace
         if time.monotonic() > pace.ended + _PAUSE_SECONDS:
             pace.began = time.monotonic()
@@ -144,7 +161,7 @@ class Partitions(ClientSide):
         pace.ended = time.monotonic()
         _LOG.info(
             "pass %d over %d partitions: %d bytes sent, %d gathered",
-            *(pace.passes, len(leaves), sent, found[0].n_bytes),
+            *(pace.passes, len(leaves), sent, sum(part.n_bytes for part in found)),
         )
         return found
 
@@ -164,29 +181,23 @@ def concatenate(lists: Sequence[list[Any]]) -> list[Any]:
 
 def _compute(wanted: list[Delayed], leaves: list[Delayed], progress: Progress) -> Sequence[_Sized]:
     client: Any = getattr(get_scheduler(collections=wanted), "__self__", None)
-    if not progress.enabled:
-        return dask.compute(*wanted, optimize_graph=False)
-    if not hasattr(client, "submit"):
-        keys = {leaf.key for leaf in leaves}
+    keys, limit = {leaf.key for leaf in leaves}, gather_limit()
+    if hasattr(client, "submit") and hasattr(client, "scheduler_info"):
+        found, n_bytes = {}, 0
+        with closing(finished(client, wanted, leaves)) as ended:
+            for key, part in ended:
+                progress.advance(key in keys)
+                if part is not None:
+                    found[key], n_bytes = part, _within(limit, n_bytes + part.n_bytes)
+        return [found[task.key] for task in wanted]
 
-        def finished(key: Any, *_: Any) -> None:
-            progress.advance(key in keys)
+    def advance(key: Any, *_: Any) -> None:
+        progress.advance(key in keys)
 
-        callbacks = [(None, None, None, finished, None)]
-        return dask.compute(*wanted, optimize_graph=False, callbacks=callbacks)
-
-    from distributed import as_completed
-
-    futures = client.compute([*wanted, *leaves], optimize_graph=False)
-    results, watched = futures[: len(wanted)], futures[len(wanted) :]
-    kept = {future.key for future in results}
-    for future in as_completed(watched, loop=client.loop):
-        if future.status == "error":
-            break
-        if future.key not in kept:
-            future.release()
-        progress.advance()
-    return client.gather(results)
+    size_of = delayed(attrgetter("n_bytes"), name="mmstats-size", pure=False)
+    total = delayed(partial(_total_size, limit), name="mmstats-total", pure=False)
+    shown = {"callbacks": [(None, None, None, advance, None)]} if progress.enabled else {}
+    return dask.compute(total(*map(size_of, wanted)), *wanted, optimize_graph=False, **shown)[1:]
 
 
 class _WithoutData(cloudpickle.Pickler):
@@ -196,7 +207,7 @@ class _WithoutData(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def _packed(function: Callable[..., Any]) -> bytes:
+def packed(function: Callable[..., Any]) -> bytes:
     file = io.BytesIO()
     _WithoutData(file).dump(function)
     return file.getvalue()
@@ -204,22 +215,33 @@ def _packed(function: Callable[..., Any]) -> bytes:
 
 def portable(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function in a form that plain pickle takes, even if it is a closure."""
-    return partial(_call, _packed(function))
+    return partial(_call, packed(function))
 
 
 def _call(function: bytes, *arguments: Any) -> Any:
     return pickle.loads(function)(*arguments)
 
 
+def _leaf(function: bytes, *arguments: Any) -> Any:
+    try:
+        return _call(function, *arguments)
+    finally:
+        if on_worker():
+            release_memory()
+
+
 def _call_on_pieces(function: Callable[[Pieces], Any], names: tuple[str, ...], *pieces: Any) -> Any:
     return function(dict(zip(names, pieces, strict=True)))
 
 
-def _sized(value: Any, limit: int) -> _Sized:
+def size_in_bytes(value: Any) -> int:
     buffers: list[pickle.PickleBuffer] = []
-    n_bytes = len(cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append))
-    n_bytes += sum(memoryview(buffer).nbytes for buffer in buffers)
-    return _Sized(value, _within(limit, n_bytes))
+    small = len(cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append))
+    return small + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
+def _sized(value: Any, limit: int) -> _Sized:
+    return _Sized(value, _within(limit, size_in_bytes(value)))
 
 
 def _total_size(limit: int, *sizes: int) -> _Sized:
@@ -237,8 +259,9 @@ def _within(limit: int, n_bytes: int) -> int:
     return n_bytes
 
 
-def _join(combine: Callable[[Sequence[Any]], Any], limit: int, *parts: _Sized) -> _Sized:
-    return _sized(combine([part.value for part in parts]), limit)
+def _join(combines: Sequence[Combine], limit: int, *parts: _Sized) -> _Sized:
+    members = zip(*(part.value for part in parts), strict=True)
+    return _sized([combine(own) for combine, own in zip(combines, members, strict=True)], limit)
 
 
 def map_frame(function: Callable[[Any], Any], data: Any) -> Any:

@@ -6,15 +6,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
+from uuid import uuid4
 
 import numpy as np
 
+from mmstats._dask.agenda import Agenda, Question
 from mmstats._dask.partitions import (
     ClientSide,
+    Combine,
     Partitions,
     Pieces,
     concatenate,
     gather_limit,
+    packed,
     portable,
 )
 from mmstats._linalg.matrix import stack_rows
@@ -27,6 +31,8 @@ Step = Callable[[Block], Block]
 
 # The share of the gather limit that a sample may take: several are held at once.
 _SAMPLE_SHARE = 8
+# Bandwidths and robust starts come from samples of these sizes, which must be those of memory.
+_EXACT_SAMPLES = (20_000, 100_000)
 
 
 @dataclass(frozen=True)
@@ -41,9 +47,21 @@ class Source(ClientSide):
     lengths: Array
     row_bytes: int
     samples: dict[int, Block] = field(default_factory=dict)
+    name: str = field(default_factory=lambda: str(uuid4()))
+    # One with more per-row arrays shares the passes of the source that it was made from.
+    parent: Source | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Source, (self.partitions, self.build, self.lengths, self.row_bytes)
+
+    @cached_property
+    def agenda(self) -> Agenda:
+        return self.parent.agenda if self.parent else Agenda(self.extents())
+
+    def question(self, work: Callable[..., Any], combine: Combine | None = None) -> Question:
+        """That of a function of each partition's block."""
+        build = partial(_block, self.build)
+        return Question(self.name, self.partitions, build, packed(work), combine)
 
     @cached_property
     def starts(self) -> Array:
@@ -61,24 +79,40 @@ class Source(ClientSide):
 
     def head(self) -> Block:
         """One row, to show the shape of what is made from it."""
-        # Every model asks for a sample of this size, so it costs no further pass.
-        known = next(iter(self.samples.values()), None) or self.sample(100_000)
-        return known.take(slice(0, 1))
+        return self.sample(_EXACT_SAMPLES[0]).take(slice(0, 1))
 
     def sample(self, count: int) -> Block:
-        """The rows that `MemoryRows` would choose, unless they are too many to gather."""
+        """Rows spread over the data. One pass draws enough, and most samples are thinned from them.
+
+        Those of the `_EXACT_SAMPLES`, and all of few rows, are what `MemoryRows` would choose.
+        """
+        if not self.samples:
+            n_rows = int(self.lengths.sum())
+            pilot = int(2 * n_rows ** (2 / 3) * (self.row_bytes / 8) ** (1 / 3))
+            self._draw([*_EXACT_SAMPLES, *[pilot] * (pilot > 1.5 * _EXACT_SAMPLES[-1])])
+        count, largest = self._feasible(count), max(self.samples)
+        if count > 2 * largest:
+            self._draw([count])
+        elif count > largest:
+            count = largest
+        elif count not in self.samples:
+            self.samples[count] = self.samples[largest].take(sample_positions(largest, count))
+        return self.samples[count]
+
+    def _feasible(self, count: int) -> int:
         n_rows = int(self.lengths.sum())
         most = max(gather_limit() // (_SAMPLE_SHARE * self.row_bytes), 1)
-        count = min(n_rows if 2 * count > n_rows else count, most)
-        if count not in self.samples:
-            build, extents = self.build, self.extents()
-            located = self.locate(sample_positions(n_rows, count))
-            blocks = self.partitions.gather(
-                lambda pieces, start, length, rows: _block(build, pieces, start, length).take(rows),
-                {k: extents[k] + rows for k, rows in located.items()},
-            )
-            self.samples[count] = _stacked(blocks)
-        return self.samples[count]
+        return min(n_rows if 2 * count > n_rows else count, most)
+
+    def _draw(self, counts: Sequence[int]) -> None:
+        n_rows, counts = int(self.lengths.sum()), sorted({*map(self._feasible, counts)})
+        counts = counts[-1:] if counts[-1] == n_rows else counts
+        located = [self.locate(sample_positions(n_rows, count)) for count in counts]
+        none = (np.zeros(0, np.intp),)
+        own = {k: sum((each.get(k, none) for each in located), ()) for k in self.extents()}
+        question = replace(self.question(partial(_taken, counts)), own=own)
+        parts = self.agenda.answer(question, keep=False)
+        self.samples.update(zip(counts, map(_stacked, zip(*parts, strict=True)), strict=True))
 
 
 class PerRow(NamedTuple):
@@ -117,21 +151,20 @@ class PartitionRows(Rows, ClientSide):
         return _after(self._steps, self.source.head()).X.shape[1]
 
     def _each(self, method: str, function: Callable[[Block], Any], width: int) -> Any:
-        build, steps = self.source.build, self._steps
-
-        def on_partition(pieces: Pieces, start: int, length: int) -> Any:
-            rows = MemoryRows(_block(build, pieces, start, length))
-            return getattr(rows, method)(lambda block: function(_after(steps, block)), width)
-
-        return on_partition
+        work = partial(_on_blocks, method, self._steps, function, width)
+        return self.source.agenda.answer(
+            self.source.question(work, _total if method == "sum" else None)
+        )
 
     def map(self, function: Callable[[Block], T], width: int = 1) -> list[T]:
-        on_partition = self._each("map", function, width)
-        return concatenate(self.source.partitions.gather(on_partition, self.source.extents()))
+        return concatenate(self._each("map", function, width))
 
     def sum(self, function: Callable[[Block], Any], width: int = 1) -> Any:
-        on_partition = self._each("sum", function, width)
-        return self.source.partitions.reduce(on_partition, _total, self.source.extents())
+        return self._each("sum", function, width)
+
+    def foresee(self, *works: Callable[[], Any]) -> None:
+        for work in works:
+            self.source.agenda.foresee(work)
 
     def per_row(self, function: Callable[[Block], Array]) -> PerRow:
         steps = self._steps
@@ -151,11 +184,28 @@ class PartitionRows(Rows, ClientSide):
 
     def with_extra(self, name: str, values: LazyColumn) -> PartitionRows:
         source = self.source
-        partitions = source.partitions.with_collection(values.name, values.collection)
-        build = partial(_with_extra, source.build, name, values.of)
-        return PartitionRows(
-            replace(source, partitions=partitions, build=build, samples={}), self._steps
+        wider = replace(
+            source,
+            partitions=source.partitions.with_collection(values.name, values.collection),
+            build=partial(_with_extra, source.build, name, values.of),
+            samples={},
+            name=f"{source.name} {name} {values.name}",
+            parent=source,
         )
+        rows = PartitionRows(wider, self._steps)
+        rows.n_columns = self.n_columns
+        return rows
+
+
+def _on_blocks(
+    method: str, steps: tuple[Step, ...], function: Callable[[Block], Any], width: int, whole: Block
+) -> Any:
+    return getattr(MemoryRows(whole), method)(lambda block: function(_after(steps, block)), width)
+
+
+def _taken(counts: Sequence[int], block: Block, *positions: Array) -> list[Block]:
+    """The rows of a sample of each of the ``counts``, which tell this question from others."""
+    return [block.take(rows) for _, rows in zip(counts, positions, strict=True)]
 
 
 def _block(build: Callable[[Pieces], Block], pieces: Pieces, start: int, length: int) -> Block:

@@ -128,6 +128,12 @@ class Rows(ABC):
     def show_progress(self, enabled: bool) -> None:  # noqa: B027
         """Whether long passes show a bar from now on. Those in memory never do."""
 
+    def foresee(self, *works: Callable[[], Any]) -> None:  # noqa: B027
+        """Say that these will be called, so that their passes can be shared with earlier ones.
+
+        Out of memory each may be begun several times, in silence, and cut short at any pass.
+        """
+
     def with_extra(self, name: str, values: Any) -> Rows:
         """These rows, with one more per-row array in each block's ``extra``."""
         return self.transformed(lambda block: replace(block, extra={**block.extra, name: values}))
