@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from dask import is_dask_collection
 
-from mmstats._dask.data import PartitionedData, PerRowArguments
+from mmstats._dask.data import PartitionedData, PerRowArguments, Size
 from mmstats._dask.partitions import Partitions, Pieces, as_frame, concatenate
 from mmstats._formula import ArraySpec, ModelData, Survey
 from mmstats._formula.arrays import array_design, assemble_arrays, read_arrays, response_name
@@ -72,14 +72,14 @@ def from_arrays(
     collections = {"exog": frame, "endog": as_frame(_cut_like(exog, endog, "endog"))}
     partitions = Partitions(collections | recipe.arguments.collections)
 
-    survey, lengths, ones = partitions.reduce(partial(_survey, recipe), _merged)
+    survey, sizes, ones = partitions.reduce(partial(_survey, recipe), _merged)
     intercept = int(ones.argmax()) if ones.any() else None
     spec, notes = array_design(
         recipe.exog(frame._meta), survey, response, recipe.arguments.names, ones.size, intercept
     )
     head = assemble_arrays(spec, *recipe.open(partitions.empty()), intercept, name, notes)
     read = partial(recipe.read, spec, name)
-    return PartitionedData.of(head, survey, frame, partitions, read, lengths)
+    return PartitionedData.of(head, survey, frame, partitions, read, sizes)
 
 
 def _cut_like(exog: Any, values: Any, name: str) -> Any:
@@ -93,11 +93,11 @@ def _cut_like(exog: Any, values: Any, name: str) -> Any:
     return values.rechunk({0: exog.chunks[0]})
 
 
-def _survey(recipe: _Recipe, pieces: Pieces) -> tuple[Survey, list[int], Array]:
+def _survey(recipe: _Recipe, pieces: Pieces) -> tuple[Survey, list[Size], Array]:
     frame, matrix = recipe.open(pieces)
-    return Survey.of(frame, recipe.response), [frame.n_rows], (matrix == 1).all(axis=0)
+    return Survey.of(frame, recipe.response), [Size.of(frame)], (matrix == 1).all(axis=0)
 
 
-def _merged(parts: Sequence[tuple[Survey, list[int], Array]]) -> tuple[Survey, list[int], Array]:
-    surveys, lengths, ones = zip(*parts, strict=True)
-    return Survey.merge(surveys), concatenate(lengths), np.all(ones, axis=0)
+def _merged(parts: Sequence[tuple[Survey, list[Size], Array]]) -> tuple[Survey, list[Size], Array]:
+    surveys, sizes, ones = zip(*parts, strict=True)
+    return Survey.merge(surveys), concatenate(sizes), np.all(ones, axis=0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import uuid4
 
 import numpy as np
@@ -17,7 +17,8 @@ from mmstats._dask.partitions import Partitions, Pieces, as_frame, packed, porta
 from mmstats._dask.rows import LazyColumn, PartitionRows, PerRow, Source
 from mmstats._formula import ModelData, Survey
 from mmstats._formula.absent import Absent
-from mmstats._formula.frame import read_per_row
+from mmstats._formula.frame import ModelFrame, read_per_row
+from mmstats._formula.parse import Key
 from mmstats._formula.table import Table
 from mmstats._formula.variables import Labels, sorted_levels
 from mmstats._linalg.rows import Block, needs_memory
@@ -25,6 +26,22 @@ from mmstats._typing import Array
 from mmstats.errors import DataError
 
 Read = Callable[[Pieces], ModelData]
+
+
+class Size(NamedTuple):
+    """A partition's rows, their counts, and their counts times their weights."""
+
+    n_rows: int = 0
+    nobs: float = 0.0
+    mass: float = 0.0
+
+    @classmethod
+    def of(cls, frame: ModelFrame) -> Size:
+        counts, weights = (
+            frame[key].astype(float) if key in frame.variables else np.ones(frame.n_rows)
+            for key in (Key("row", "freq_weights"), Key("row", "weights"))
+        )
+        return cls(frame.n_rows, float(counts.sum()), float(counts @ weights))
 
 
 @dataclass(frozen=True)
@@ -82,6 +99,8 @@ class PartitionedData(ModelData):
     source: PartitionRows = field(repr=False)
     read: Read = field(repr=False)
     frame: Any = field(repr=False)
+    # The totals of the counts, and of the counts times the weights.
+    masses: tuple[float, float]
 
     @classmethod
     def of(
@@ -91,17 +110,22 @@ class PartitionedData(ModelData):
         frame: Any,
         partitions: Partitions,
         read: Read,
-        lengths: Sequence[int],
+        sizes: Sequence[Size],
     ) -> PartitionedData:
         """``head`` gives the names and ``survey`` the counts. ``frame`` is the user's data."""
         away: Any = Absent(str(needs_memory("This")), NotImplementedError)
         names = [key.name for key in survey.names if key.role == "row"]
         row_bytes = 8 * (len(head.columns) + len(names) + 1)
-        source = Source(partitions, partial(_block, read), np.array(lengths), row_bytes)
+        lengths, counts, masses = zip(*sizes, strict=True)
+        blank = Block(head.X[:0], head.y[:0], extra=dict.fromkeys(names, np.zeros(0)))
+        source = Source(
+            partitions, partial(_block, read), np.array(lengths), row_bytes, blank=blank
+        )
         source.agenda.foresee(source.head)
         values = {each.name: getattr(head, each.name) for each in fields(ModelData)}
         values |= {"y": away, "X": away, "table": away, "rows": dict.fromkeys(names, away)}
         values |= {"n_missing": survey.n_missing, "n_zero_weight": survey.n_zero_weight}
+        values["masses"] = sum(counts), sum(masses)
         values["index"] = _Labels(source, read, head.index[:0])
         return cls(**values, source=PartitionRows(source), read=read, frame=frame)
 

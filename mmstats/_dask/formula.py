@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._dask import stateful
-from mmstats._dask.data import PartitionedData, PerRowArguments, project
+from mmstats._dask.data import PartitionedData, PerRowArguments, Size, project
 from mmstats._dask.partitions import Partitions, Pieces, concatenate
 from mmstats._formula import FormulaSpec, ModelData, Reader, Survey, assemble, design
 from mmstats._formula.expression import expression
@@ -101,11 +101,11 @@ def from_formula(
     partitions = Partitions({"data": used, **arguments.collections})
 
     reader.learn(lambda: stateful.study(reader, partitions, recipe.open))
-    survey, lengths, probes = partitions.reduce(partial(_survey, recipe), _merged)
-    spec, notes = design(reader, survey, drop_cols, absorb_intercept, rows_held=max(lengths))
+    survey, sizes, probes = partitions.reduce(partial(_survey, recipe), _merged)
+    spec, notes = design(reader, survey, drop_cols, absorb_intercept, rows_held=max(sizes).n_rows)
     head = assemble(spec, _read_row_by_row(recipe, probes), notes)
     read = partial(recipe.read, spec, is_mostly_zero(spec.layout, survey.n_rows))
-    built = PartitionedData.of(head, survey, data, partitions, read, lengths)
+    built = PartitionedData.of(head, survey, data, partitions, read, sizes)
     return built if built.intercept is not None else replace(built, intercept=_ones(built))
 
 
@@ -123,14 +123,14 @@ def _count_ones(X: Any) -> Array:
     return np.ravel((X == 1).sum(axis=0))
 
 
-def _survey(recipe: _Recipe, pieces: Pieces) -> tuple[Survey, list[int], list[_Probe]]:
+def _survey(recipe: _Recipe, pieces: Pieces) -> tuple[Survey, list[Size], list[_Probe]]:
     if len(pieces["data"]) == 0:
-        return Survey(), [0], []
+        return Survey(), [Size()], []
     reader, table = recipe.open(pieces)
     frame = reader.read(table)
     _check_row_by_row(recipe, Table.of(pieces["data"]), table, frame.usable)
     probes = [_probe(frame, list(pieces["data"].columns))] if frame.n_rows else []
-    return Survey.of(frame, reader.response), [frame.n_rows], probes
+    return Survey.of(frame, reader.response), [Size.of(frame)], probes
 
 
 def _check_row_by_row(recipe: _Recipe, every: Table, chosen: Table, usable: Array | None) -> None:
@@ -149,10 +149,10 @@ def _check_row_by_row(recipe: _Recipe, every: Table, chosen: Table, usable: Arra
             raise _looks_at_other_rows(what)
 
 
-def _merged(parts: Sequence[tuple[Survey, list[int], list[_Probe]]]) -> tuple[Any, ...]:
-    surveys, lengths, probed = zip(*parts, strict=True)
+def _merged(parts: Sequence[tuple[Survey, list[Size], list[_Probe]]]) -> tuple[Any, ...]:
+    surveys, sizes, probed = zip(*parts, strict=True)
     probes = concatenate(probed)
-    return Survey.merge(surveys), concatenate(lengths), probes[:: 1 + len(probes) // _MOST_PROBES]
+    return Survey.merge(surveys), concatenate(sizes), probes[:: 1 + len(probes) // _MOST_PROBES]
 
 
 def _probe(frame: ModelFrame, columns: list[Any]) -> _Probe:

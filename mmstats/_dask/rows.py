@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -50,6 +51,8 @@ class Source(ClientSide):
     name: str = field(default_factory=lambda: str(uuid4()))
     # One with more per-row arrays shares the passes of the source that it was made from.
     parent: Source | None = None
+    # A block of no rows, which shows the shape of the others without a pass.
+    blank: Block | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Source, (self.partitions, self.build, self.lengths, self.row_bytes)
@@ -148,6 +151,9 @@ class PartitionRows(Rows, ClientSide):
 
     @cached_property
     def n_columns(self) -> int:  # type: ignore[override]
+        if self.source.blank is not None:
+            with suppress(ValueError, LookupError):  # Some steps need a row.
+                return _after(self._steps, self.source.blank).X.shape[1]
         return _after(self._steps, self.source.head()).X.shape[1]
 
     def _each(self, method: str, function: Callable[[Block], Any], width: int) -> Any:
@@ -191,6 +197,7 @@ class PartitionRows(Rows, ClientSide):
             samples={},
             name=f"{source.name} {name} {values.name}",
             parent=source,
+            blank=None,
         )
         rows = PartitionRows(wider, self._steps)
         rows.n_columns = self.n_columns

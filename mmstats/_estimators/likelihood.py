@@ -33,6 +33,10 @@ class MaximumLikelihood(Estimator):
     def loss(self, sample: Sample, width: float | None = None) -> Loss:
         return self.family or super().loss(sample)
 
+    def minimize(self, sample: Sample) -> ModelFit:
+        sample.design.rows.foresee(lambda: _null_loss(self, sample, self.loss(sample)))
+        return super().minimize(sample)
+
     def solve(self, objective: Objective, start: Array, controls: Controls) -> Solution:
         return maximize_likelihood(objective, start, controls)
 
@@ -76,10 +80,14 @@ def separated(fit: ModelFit, direction: Array) -> ModelFit:
 
 def null_loss(fit: ModelFit) -> float:
     """The mean loss with intercepts alone."""
-    design = Design(fit.sample.design.rows.transformed(_ones), fit.nobs)
+    return _null_loss(fit.estimator, fit.sample, fit.objective.loss)
+
+
+def _null_loss(estimator: Estimator, sample: Sample, loss: Loss) -> float:
+    design = Design(sample.design.rows.transformed(_ones), sample.nobs)
     design.gram, design.constant = np.ones((1, 1)), np.ones(1)
-    objective = Objective(design, fit.objective.loss)
-    return minimize_smooth(objective, fit.estimator.start(objective), Controls("newton")).value
+    objective = Objective(design, loss)
+    return minimize_smooth(objective, estimator.start(objective), Controls("newton")).value
 
 
 def _ones(block: Block) -> Block:

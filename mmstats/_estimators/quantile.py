@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, cast
 
@@ -13,6 +14,7 @@ from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.sample import Sample
 from mmstats._inference.bootstrap import Plan, Replicates
 from mmstats._inference.covariance import Covariance, CovarianceOptions
+from mmstats._inference.density import half_window
 from mmstats._inference.fit import Coordinates, Fit
 from mmstats._inference.mass_points import mass_points
 from mmstats._inference.quantile_covariance import (
@@ -44,6 +46,8 @@ from mmstats._solvers.solution import Convergence, Solution
 from mmstats._typing import Array, Matrix
 from mmstats.errors import InferenceWarning
 
+# The neighbours of more levels than this gather too many rows to keep until they are asked for.
+_MOST_FORESEEN = 5
 _FEW_BEYOND = 10
 
 
@@ -100,6 +104,11 @@ class Quantile(Estimator):
         if not (isinstance(width, Real) and 0 < float(width) < np.inf):
             raise ValueError(f"smooth_bandwidth must be a positive number, not {width!r}.")
         return loss.smoothed(float(width), kernel)
+
+    def first_theta(self, objective: Objective, sample: Sample) -> Array:
+        if not objective.design.rows.in_memory:
+            _foresee_neighbours(objective, np.atleast_1d(self.q))
+        return super().first_theta(objective, sample)
 
     def start(self, objective: Objective) -> Array:
         return shift_to_levels(objective, rough_least_squares(objective))
@@ -186,14 +195,31 @@ class Composite(Quantile):
 
 def _neighbours(levels: Array, near: Sequence[Fit]) -> Array:
     """The thetas of the same estimator at other levels, given a fit near each."""
-    objective, loss = near[0].objective, cast(Check, near[0].objective.loss)
-    starts, losses = np.array([fit.theta for fit in near]), [Check(q) for q in levels]
+    objective = near[0].objective
+    starts = np.array([fit.theta for fit in near]) if objective.design.rows.in_memory else None
+    return _fits_at(objective, levels, starts)
+
+
+def _foresee_neighbours(objective: Objective, levels: Array) -> None:
+    """The fits at q ± h that the errors need can share the passes of the fit itself."""
+    if cast(Check, objective.loss).n_levels == 1 and levels.size <= _MOST_FORESEEN:
+        h = np.array([half_window(q, objective.design.total_weight) for q in levels])
+        objective.design.rows.foresee(lambda: _fits_at(objective, np.r_[levels - h, levels + h]))
+
+
+def _fits_at(objective: Objective, levels: Array, starts: Array | None = None) -> Array:
+    loss, losses = cast(Check, objective.loss), [Check(q) for q in levels]
+    if starts is None:
+        rough = rough_least_squares(objective)
+        starts = np.array([shift_to_levels(objective.with_loss(each), rough) for each in losses])
     if loss.width and loss.kernel:
         losses = [each.smoothed(loss.width, loss.kernel) for each in losses]
-        found = [
-            minimize_smoothed(objective.with_loss(each), start, Controls())
+        works = [
+            partial(minimize_smoothed, objective.with_loss(each), start, Controls())
             for each, start in zip(losses, starts, strict=True)
         ]
+        objective.design.rows.foresee(*works[1:])
+        found = [work() for work in works]
     else:
         found = minimize_checks(objective.with_loss(Check(levels[:, None])), starts, Controls())
     optima = map(ends, map(objective.with_loss, losses), found)
@@ -203,6 +229,8 @@ def _neighbours(levels: Array, near: Sequence[Fit]) -> Array:
 def explained_share(fit: ModelFit) -> float:
     """One less the exact check loss over that of a constant."""
     exact, rows = Check(cast(Check, fit.objective.loss).levels), fit.objective.design.rows
+    if fit.objective.loss.smooth:
+        rows.foresee(lambda: fit.objective.with_loss(exact).value(fit.theta))
     constants = quantile_over(rows, lambda block: block.y, exact.levels)
     aux = constants @ exact.contrasts / exact.n_levels
     null = rows.sum(lambda block: block.total(exact.value(block.y, constants.mean(), aux)))

@@ -52,6 +52,16 @@ class Sample:
         self.candidates = np.arange(len(data.columns))
         # What estimators have worked out from these rows, and need not again.
         self.known: dict[str, Any] = {}
+        if (source := getattr(data, "source", None)) is not None:
+            source.foresee(self._foresee)
+
+    def _foresee(self) -> None:
+        """What nearly every fit asks of the rows can share their first pass."""
+        design = self._unchecked
+        design.rows.foresee(
+            lambda: design.gram,
+            lambda: self.loss_type.of(design).intercepts(design),
+        )
 
     def on_columns(self, candidates: Array) -> Sample:
         """The same rows, of which only some columns may have a coefficient."""
@@ -64,18 +74,21 @@ class Sample:
     @cached_property
     def design(self) -> Design:
         """The user's own columns and response. The weights total the number of observations."""
+        _check_response_varies(self._unchecked, self.data)
+        return self._unchecked
+
+    @cached_property
+    def _unchecked(self) -> Design:
         data = self.data
         rows: Rows = getattr(data, "source", None) or MemoryRows(
             Block(data.X, data.y, extra=data.rows), self.loss_type.separable
         )
         nobs = float(rows.n_rows)
         if "weights" in data.rows or "freq_weights" in data.rows:
-            nobs, mass = rows.sum(_masses)
+            nobs, mass = getattr(data, "masses", None) or rows.sum(_masses)
             factor = nobs / mass
             rows = rows.transformed(lambda block: replace(block, weights=_weights(block) * factor))
-        design = Design(rows.transformed(self._prepare), nobs)
-        _check_response_varies(design, data)
-        return design
+        return Design(rows.transformed(self._prepare), nobs)
 
     @property
     def nobs(self) -> float:

@@ -43,6 +43,8 @@ def _from_limit(block: Block) -> Array:
 def censored_counts(data: ModelData, left: float, right: float) -> Array:
     """How many rows lie at or below ``left``, between the limits, and at or above ``right``."""
     if (source := getattr(data, "source", None)) is not None:
+        wider = np.nextafter(left, -np.inf), np.nextafter(right, np.inf)
+        source.foresee(lambda: source.sum(partial(_counts, *wider)))  # The model asks for it next.
         return source.sum(partial(_counts, left, right))
     return _counts(left, right, Block(data.X, data.y, extra=data.rows))
 
@@ -54,7 +56,11 @@ def _counts(left: float, right: float, block: Block) -> Array:
 
 
 def _spread(sample: Sample) -> float:
-    rows, weight = sample.design.rows, sample.nobs
+    # It is only a unit, and so is not worth passes of its own.
+    design = sample.design
+    if not design.rows.in_memory and np.ptp(design.rows.sample(100_000).y):
+        design = design.sample(100_000)
+    rows, weight = design.rows, design.total_weight
     mean = rows.sum(lambda block: block.total(block.y)) / weight
     return float(np.sqrt(rows.sum(lambda block: block.total((block.y - mean) ** 2)) / weight))
 
@@ -115,6 +121,8 @@ class CensoredLikelihood(MaximumLikelihood):
         return loss.predictor_unit(theta[-1:])
 
     def start(self, objective: Objective) -> Array:
+        if not objective.design.rows.in_memory:
+            objective = objective.sample(100_000)
         return self.completed(objective, objective.least_squares())
 
     def completed(self, objective: Objective, theta: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ def cluster_scores(
     """
     for way, codes in enumerate(groups):
         rows = rows.with_extra(f"cluster{way}", codes)
+    rows.foresee(*(partial(_curved_gram, rows, curvature) for curvature in curvatures))
     found = _summed(rows, len(groups), lambda block: [block.weigh(scores(block).T).T] * 3)
     labels, totals = zip(*found, strict=True)
     for at, curvature in enumerate(curvatures):
@@ -78,10 +80,14 @@ def has_own_effects(design: Design, groups: tuple[Any, ...]) -> bool:
     return False
 
 
+def _curved_gram(rows: Rows, curvature: Curvature) -> Array:
+    return rows.sum(lambda block: gram(block.X, block.weigh(curvature(block))))
+
+
 def _leverages(
     rows: Rows, ways: int, labels: Sequence[Array], totals: list[Array], curvature: Curvature
 ) -> list[Array]:
-    matrix = rows.sum(lambda block: gram(block.X, block.weigh(curvature(block))))
+    matrix = _curved_gram(rows, curvature)
     inverse = positive_inverse(matrix + np.diag(1e-13 * np.diagonal(matrix)))
     pulls = [sums[:, : rows.n_columns] @ inverse for sums in totals]
 

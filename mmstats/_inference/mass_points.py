@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ _WIDE = 3.0
 
 def mass_points(fits: Sequence[Fit]) -> Covariance | None:
     """A mask for the fits' joint covariance (see `Covariance.masked`); None if none is needed."""
+    fits[0].objective.design.rows.foresee(*(partial(_held_axes, fit) for fit in fits[1:]))
     found = [_held_axes(fit) for fit in fits]
     if not any(found):
         return None
@@ -88,10 +90,11 @@ def _held_axes(fit: Fit) -> tuple[Array, Array, str] | None:
         )
         return [density.split_axes(design.root, each)[0] for each in grams]
 
+    among = [partial(roots, each) for each in (lambda b: residuals(b) == 0, lambda _: [1.0])]
+    design.rows.foresee(*among)
     n_tied = design.rows.sum(lambda block: (residuals(block) == 0) @ _counts(block))
     spare = 1 - curve_df / np.maximum(n_tied, 1)
-    tied = roots(lambda block: residuals(block) == 0)
-    (everyone,) = roots(lambda block: [1.0])
+    tied, (everyone,) = (each() for each in among)
 
     def wide(block: Block) -> Array:
         """One over a row's leverage is the size of its cell: among all rows, or the tied ones."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -80,9 +81,14 @@ def _hessians(fits: Sequence[Fit], kind: str, neighbours: Neighbours) -> list[Ar
         levels = np.array([_check(fit).levels[0] for fit in near])
         h = np.array([density.half_window(q, fits[0].nobs) for q in levels])
         lower, upper = np.split(neighbours(np.concatenate([levels - h, levels + h]), near * 2), 2)
-        for at, fit, low, high, half in zip(roomy, near, lower, upper, h, strict=True):
-            # "nid" stays as R defines it.
-            found[at] = density.difference_hessian(fit, low, high, half, steady=kind != "nid")
+        # "nid" stays as R defines it.
+        works = [
+            partial(density.difference_hessian, *each, steady=kind != "nid")
+            for each in zip(near, lower, upper, h, strict=True)
+        ]
+        near[0].objective.design.rows.foresee(*works[1:])
+        for at, work in zip(roomy, works, strict=True):
+            found[at] = work()
     return found
 
 
@@ -93,6 +99,9 @@ def quantile_covariance(
     size, n, kind = fits[0].objective.size, fits[0].nobs, options.kind
     if n <= size:
         return undefined(size * len(fits), "there are no more rows than coefficients.")
+    fits[0].objective.design.rows.foresee(
+        partial(_hessians, fits, kind, neighbours), partial(_meat, fits, options)
+    )
     mask = mass_points(fits)
     live = [
         at for at in range(len(fits)) if not (mask and np.isnan(mask.matrix[at * size, at * size]))

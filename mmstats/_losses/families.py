@@ -96,6 +96,7 @@ class Count(Family):
 
     @classmethod
     def of(cls, design: Design) -> Count:
+        design.rows.foresee(lambda: log_rate(design))
         return cls(float(design.rows.sum(lambda block: block.total(block.y))) / design.total_weight)
 
     @classmethod

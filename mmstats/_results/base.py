@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -496,6 +497,9 @@ class Results(StatsmodelsMembers, MakeTablesPlugin):
         >>> res.summary(alpha=0.1)
         """
         record, when = self.convergence, time.localtime(self._record.fitted_at)
+        if (source := getattr(self._record.data, "source", None)) is not None:
+            # On copies, since a rehearsal is silent and this result would keep what it found.
+            source.foresee(lambda: copy(self)._statistics(), lambda: copy(self)._notes())
         tables, statistics, notes = self._tables(alpha), self._statistics(), self._notes()
         for part in self._parts:
             tables, notes = part._tables(tables), part._notes(notes)

@@ -19,6 +19,7 @@ from mmstats._solvers.smooth import (
     joined,
     minimize_smooth,
     pilot_size,
+    spares_passes,
 )
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
@@ -61,7 +62,8 @@ def _with_aux(objective: Objective, solution: Solution, controls: Controls) -> S
     held = Objective(
         objective.design, Held(objective.loss, aux), tilt if tilt is None else tilt[: coefs.size]
     )
-    found = maximize_likelihood(held, coefs, Controls(tol=controls.tol, maxiter=controls.maxiter))
+    method = "newton" if spares_passes(held) else "auto"  # which would set out from a sample
+    found = maximize_likelihood(held, coefs, Controls(method, None, controls.tol, controls.maxiter))
     if isinstance(found, Separated):
         direction = np.append(found.direction, 0 * aux)
         return replace(found, theta=np.append(found.theta, aux), direction=direction)
@@ -80,6 +82,8 @@ def _first_attempt(objective: Objective, start: Array, controls: Controls) -> So
     patience = int(np.clip(objective.size / 4, 25, 200))
     # A short limit, such as statsmodels' 35, was chosen with Newton's steps in mind.
     hurried = controls.maxiter is not None and controls.maxiter < patience + 10
+    if spares_passes(objective) and not hurried:
+        return minimize_smooth(objective, start, replace(controls, maxiter=patience))
     if hurried or objective.design.n_rows * objective.size**2 < _CHEAP_HESSIAN:
         limit = controls.maxiter if hurried else patience
         return minimize_smooth(objective, start, replace(controls, method="newton", maxiter=limit))

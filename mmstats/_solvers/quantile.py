@@ -205,10 +205,11 @@ def _pilots(objectives: Objective, start: Array, controls: Controls) -> list[Sol
     rarest = float(np.minimum(loss.levels, 1 - loss.levels).max(axis=1).min())
     few = max(pilot_size(objectives), int(8 * size / rarest))
     few = few if n_rows >= max(8 * few, 30_000) else n_rows
+    costly = not objectives.design.rows.in_memory  # Each step on all rows reads them again.
     pilots: list[Solution] = []
     for k, single in enumerate(singles):
         theta = start[k] if start.ndim > 1 else pilots[-1].theta if pilots else start
-        problem = single.sample(few) if few < n_rows else single
+        problem = single.sample(few) if few < n_rows or costly else single
         # A smoothed fit is close enough when its gradient is a small share of the sampling noise.
         tol = (0.1 if few < n_rows else 0.03) * np.sqrt(size / few)
         pilots.append(anneal(problem, shift_to_levels(problem, theta), controls, tol))
@@ -217,9 +218,12 @@ def _pilots(objectives: Objective, start: Array, controls: Controls) -> list[Sol
 
     n_terms, noise = n_rows * loss.n_levels, np.sqrt(size / n_rows)
     widths, inverses = [], []
+    one_step = costly and loss.n_levels == 1 and not objectives.design.is_uneven
     for single, pilot in zip(singles, pilots, strict=True):
         widths.append(near_bandwidth(single, pilot.theta, 3 * band_size(n_terms, size), n_terms))
         wide = near_bandwidth(single, pilot.theta, max(few // 5, 30 * size), few)
+        # Where the density is flat across the wide band, its curvature can be trusted.
+        one_step = one_step and 2.5 * near_bandwidth(single, pilot.theta, few // 10, few) > wide
         curved = single.sample(few).with_loss(_check(single).smoothed(wide))
         inverses.append(damped_inverse_hessian(curved, curved.evaluate(pilot.theta)))
     centres, settled = advance_together(
@@ -228,11 +232,11 @@ def _pilots(objectives: Objective, start: Array, controls: Controls) -> list[Sol
         np.array(inverses),
         unit=np.array([np.sum(inverse * _metric(objectives)) / size for inverse in inverses]),
         tol=0.3 * noise,
-        maxiter=8,
+        maxiter=1 if one_step else 8,
     )
     return [
         replace(pilot, theta=centre)
-        if done
+        if done or one_step
         else anneal(single, pilot.theta, controls, 0.03 * noise)
         for single, pilot, centre, done in zip(singles, pilots, centres, settled, strict=True)
     ]

@@ -18,6 +18,8 @@ TOLERANCE = 1e-9
 IN_BASIN = 1e-4  # the optimality from which every solver ends at the same minimum
 _MAXITER = 2000
 _PATIENCE = 150
+# Up to this many parameters, a Hessian costs about as much as reading the rows from files.
+_MOST_FOR_NEWTON = 200
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,10 @@ class Reweighted(FixedCurvature):
         self._working = working
         self._point: Point | None = None
         self._inverse = np.zeros((0, 0))
+
+    def evaluate(self, theta: Array) -> Point:
+        self.objective.design.rows.foresee(lambda: self.objective.hessian(theta, self._working))
+        return self.objective.evaluate(theta)
 
     def precondition(self, point: Point, vector: Array) -> Array:
         if point is not self._point:
@@ -176,6 +182,8 @@ def _minimize_automatically(
     maxiter: int,
     stop: Callable[[Point], bool] | None,
 ) -> Solution:
+    if spares_passes(objective) and (found := _in_few_passes(objective, start, tol, maxiter, stop)):
+        return found
     surrogate, start = _from_sample(objective, start, stop)
     stage = min(_PATIENCE + objective.size, maxiter)
     solution = descend(surrogate, start, tol=tol, maxiter=stage, stop=stop)
@@ -189,6 +197,33 @@ def _minimize_automatically(
         later = descend(surrogate, solution.theta, tol=tol, maxiter=stage, stop=stop)
         solution, ran_out = joined(solution, later), later.convergence.iterations == stage
     return solution
+
+
+def spares_passes(objective: Objective) -> bool:
+    """Whether to spend arithmetic on fewer passes, as each reads the rows again."""
+    return not objective.design.rows.in_memory and objective.size <= _MOST_FOR_NEWTON
+
+
+def _in_few_passes(
+    objective: Objective,
+    start: Array,
+    tol: float,
+    maxiter: int,
+    stop: Callable[[Point], bool] | None,
+) -> Solution | None:
+    """Newton's steps from the optimum of a sample, if they converge as they should."""
+    sample = objective.sample(max(3 * pilot_size(objective), 100_000))
+    # On a sample the loss may fall for ever along a rare level, which a loose fit does not follow.
+    whole = sample.design.n_rows == objective.design.n_rows
+    rough = tol if whole else max(tol, 1e-4)
+    pilot = _minimize_automatically(sample, start, rough, min(maxiter, _PATIENCE), stop)
+    if not pilot.convergence.converged:
+        return None
+    newton = Controls("newton", tol=tol, maxiter=min(maxiter - pilot.convergence.iterations, 15))
+    found = minimize_smooth(objective, pilot.theta, newton, stop)
+    if not found.convergence.converged:
+        return None
+    return joined(pilot, found, pilot.convergence.method) if whole else found
 
 
 def _from_sample(
