@@ -58,9 +58,9 @@ def from_arrays(
     if response == "survival":
         raise needs_memory("A survival model")
     if endogenous is not None or instruments is not None:
-        raise needs_memory("A model with instruments")
+        raise needs_memory("Giving instruments as arrays", "Write a formula.")
     if absorb is not None:
-        raise needs_memory("Absorbing effects")
+        raise needs_memory("Absorbing effects from arrays", "Write a formula.")
     if not (is_dask_collection(endog) and is_dask_collection(exog)):
         raise DataError("endog and exog must both be Dask collections, or neither.")
     bare_endog, bare_exog = hasattr(endog, "chunks"), hasattr(exog, "chunks")

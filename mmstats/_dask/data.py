@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from functools import partial
+from dataclasses import dataclass, field, fields, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 from uuid import uuid4
 
@@ -13,6 +13,7 @@ import pandas as pd
 from dask import is_dask_collection
 
 from mmstats._dask.agenda import Question
+from mmstats._dask.cells import Cells, coded
 from mmstats._dask.partitions import Partitions, Pieces, as_frame, packed, portable
 from mmstats._dask.rows import LazyColumn, PartitionRows, PerRow, Source
 from mmstats._formula import ModelData, Survey
@@ -21,6 +22,7 @@ from mmstats._formula.frame import ModelFrame, read_per_row
 from mmstats._formula.parse import Key
 from mmstats._formula.table import Table
 from mmstats._formula.variables import Labels, sorted_levels
+from mmstats._linalg.matrix import dense
 from mmstats._linalg.rows import Block, needs_memory
 from mmstats._typing import Array
 from mmstats.errors import DataError
@@ -37,11 +39,17 @@ class Size(NamedTuple):
 
     @classmethod
     def of(cls, frame: ModelFrame) -> Size:
-        counts, weights = (
-            frame[key].astype(float) if key in frame.variables else np.ones(frame.n_rows)
-            for key in (Key("row", "freq_weights"), Key("row", "weights"))
-        )
-        return cls(frame.n_rows, float(counts.sum()), float(counts @ weights))
+        counts, masses = row_masses(frame)
+        return cls(frame.n_rows, float(counts.sum()), float(masses.sum()))
+
+
+def row_masses(frame: ModelFrame) -> tuple[Array, Array]:
+    """Each row's count, and that times its weight."""
+    counts, weights = (
+        frame[key].astype(float) if key in frame.variables else np.ones(frame.n_rows)
+        for key in (Key("row", "freq_weights"), Key("row", "weights"))
+    )
+    return counts, counts * weights
 
 
 @dataclass(frozen=True)
@@ -101,6 +109,9 @@ class PartitionedData(ModelData):
     frame: Any = field(repr=False)
     # The totals of the counts, and of the counts times the weights.
     masses: tuple[float, float]
+    # A few rows, which show how the others are coded.
+    head: ModelData = field(repr=False)
+    cells: Cells | None = field(default=None, repr=False)
 
     @classmethod
     def of(
@@ -111,23 +122,60 @@ class PartitionedData(ModelData):
         partitions: Partitions,
         read: Read,
         sizes: Sequence[Size],
+        cells: Cells | None = None,
     ) -> PartitionedData:
         """``head`` gives the names and ``survey`` the counts. ``frame`` is the user's data."""
-        away: Any = Absent(str(needs_memory("This")), NotImplementedError)
         names = [key.name for key in survey.names if key.role == "row"]
-        row_bytes = 8 * (len(head.columns) + len(names) + 1)
-        lengths, counts, masses = zip(*sizes, strict=True)
-        blank = Block(head.X[:0], head.y[:0], extra=dict.fromkeys(names, np.zeros(0)))
-        source = Source(
-            partitions, partial(_block, read), np.array(lengths), row_bytes, blank=blank
+        head = replace(
+            head,
+            rows=dict.fromkeys(names, np.ones(len(head.y))),
+            n_missing=survey.n_missing,
+            n_zero_weight=survey.n_zero_weight,
         )
+        if cells is not None:
+            read = partial(_then, read, partial(coded, cells.levels, np.zeros(0)))
+        lengths, counts, masses = zip(*sizes, strict=True)
+        own = {"frame": frame, "masses": (sum(counts), sum(masses)), "cells": cells}
+        return cls._made(head, partitions, read, np.array(lengths), own)
+
+    @classmethod
+    def _made(
+        cls,
+        head: ModelData,
+        partitions: Partitions,
+        read: Read,
+        lengths: Array,
+        own: dict[str, Any],
+    ) -> PartitionedData:
+        away: Any = Absent(str(needs_memory("This")), NotImplementedError)
+        blank = _as_block(head).take(slice(0, 0))
+        width = blank.X.shape[1] + 1 + sum(len(np.atleast_2d(v)) for v in blank.extra.values())
+        source = Source(partitions, partial(_block, read), lengths, 8 * width, blank=blank)
         source.agenda.foresee(source.head)
         values = {each.name: getattr(head, each.name) for each in fields(ModelData)}
-        values |= {"y": away, "X": away, "table": away, "rows": dict.fromkeys(names, away)}
-        values |= {"n_missing": survey.n_missing, "n_zero_weight": survey.n_zero_weight}
-        values["masses"] = sum(counts), sum(masses)
+        values |= {"y": away, "X": away, "table": away, "rows": dict.fromkeys(head.rows, away)}
         values["index"] = _Labels(source, read, head.index[:0])
-        return cls(**values, source=PartitionRows(source), read=read, frame=frame)
+        values["instruments"] = head.instruments and replace(head.instruments, Z=away)
+        pairs = zip(head.absorbed, own["cells"].levels if head.absorbed else (), strict=True)
+        values["absorbed"] = tuple(replace(term, codes=away, levels=used) for term, used in pairs)
+        return cls(**values, **own, source=PartitionRows(source), read=read, head=head)
+
+    def mapped(self, function: Callable[[ModelData], ModelData]) -> PartitionedData:
+        """These data, with each partition's replaced by others on the same rows."""
+        source, read = self.source.source, partial(_then, self.read, function)
+        own = {"frame": self.frame, "masses": self.masses, "cells": self.cells}
+        return self._made(function(self.head), source.partitions, read, source.lengths, own)
+
+    def on_cells(self, kept: Array, note: str) -> PartitionedData:
+        """The rows of some cells. One pass counts those of each partition."""
+        assert self.cells is not None
+        source, cells = self.source.source, self.cells.take(kept)
+        read = partial(_then, self.read, partial(coded, cells.levels, self.cells.gaps_in(cells)))
+        lengths, extents = source.lengths.copy(), source.extents()
+        lengths[list(extents)] = source.partitions.gather(lambda p, *_: len(read(p).y), extents)
+        own = {"frame": self.frame, "masses": tuple(cells.totals[:, 1:3].sum(axis=0).tolist())}
+        head = replace(self.head, notes=(*self.notes, note))
+        return self._made(head, source.partitions, read, lengths, own | {"cells": cells})
 
     def variables(self) -> pd.DataFrame:
         raise needs_memory("Going back to the variables of every row")
@@ -159,9 +207,15 @@ class PartitionedData(ModelData):
         partitions = source.partitions.with_collection(key, collection)
         question = Question(key, partitions, _as_they_are, packed(in_use), _union)
         levels = sorted_levels(source.agenda.answer(question, keep=False))
-        return LazyColumn(
+        column = LazyColumn(
             key, collection, portable(lambda p: labels(p).codes_in(levels, name)), len(levels) - 1
         )
+
+        if not self.absorbed:
+            return column
+        nests = partial(_nests, self.source, column, [len(term.levels) for term in self.absorbed])
+        self.source.foresee(nests)
+        return replace(column, nests=nests)
 
     def label(self, values: PerRow, columns: Any = None) -> Any:
         """A lazy series, or a frame for values of shape (k, n), under the data's row labels."""
@@ -185,7 +239,32 @@ class PartitionedData(ModelData):
 
 
 def _as_block(data: ModelData) -> Block:
-    return Block(data.X, data.y, extra=data.rows)
+    extra = dict(data.rows)
+    if data.absorbed:
+        extra["levels"] = np.array([term.codes for term in data.absorbed])
+    if data.instruments:
+        extra["instruments"] = dense(data.instruments.Z).T
+    return Block(data.X, data.y, extra=extra)
+
+
+def _then(read: Read, function: Callable[[ModelData], ModelData], pieces: Pieces) -> ModelData:
+    data = read(pieces)
+    return function(data) if len(data.y) else data
+
+
+def _nests(rows: PartitionRows, column: LazyColumn, sizes: Sequence[int]) -> Array:
+    """Whether each factor's levels have one cluster each: their highest code is their lowest."""
+
+    def extremes(block: Block) -> Array:
+        found, codes = np.full((2, sum(sizes)), -np.inf), 1.0 * block.extra["cluster"]
+        for places in block.extra["levels"] + starts[:, None]:
+            np.maximum.at(found[0], places, codes)
+            np.maximum.at(found[1], places, -codes)
+        return found
+
+    starts, source = np.cumsum([0, *sizes[:-1]]), rows.with_extra("cluster", column).source
+    found = source.agenda.answer(source.question(extremes, partial(reduce, np.maximum)))
+    return np.logical_and.reduceat(found.sum(axis=0) == 0, starts)
 
 
 def _block(read: Read, pieces: Pieces) -> Block:

@@ -12,14 +12,16 @@ import numpy as np
 import pandas as pd
 
 from mmstats._dask import stateful
-from mmstats._dask.data import PartitionedData, PerRowArguments, Size, project
-from mmstats._dask.partitions import Partitions, Pieces, concatenate
+from mmstats._dask.cells import Cells
+from mmstats._dask.data import PartitionedData, PerRowArguments, Size, project, row_masses
+from mmstats._dask.partitions import OnClient, Partitions, Pieces, concatenate
 from mmstats._formula import FormulaSpec, ModelData, Reader, Survey, assemble, design
+from mmstats._formula.absorbed import formula_terms, review
 from mmstats._formula.expression import expression
 from mmstats._formula.frame import ModelFrame
 from mmstats._formula.matrix import is_mostly_zero
 from mmstats._formula.other_rows import depends_on_other_rows
-from mmstats._formula.parse import Key
+from mmstats._formula.parse import RESPONSE, Key
 from mmstats._formula.quoting import to_python
 from mmstats._formula.reader import select_rows
 from mmstats._formula.scope import Scope
@@ -81,13 +83,8 @@ def from_formula(
     )
     if reader.formula.shapes:
         raise needs_memory(f"The shape term {reader.formula.shapes[0].label}")
-    if reader.formula.instruments:
-        raise needs_memory("A model with instruments")
-    if reader.formula.absorbed:
-        raise needs_memory(
-            f"Absorbing {reader.formula.absorbed[0].label}",
-            "For a factor with few levels, write + C(factor).",
-        )
+    if sloped := [call.label for call in reader.formula.absorbed if call.slopes]:
+        raise needs_memory(f"Absorbing the varying slopes of {sloped[0]}")
     if isinstance(subset, str) and subset not in meta:
         condition = Scope.bind([expression(to_python(subset))], meta, namespace)
         arguments = PerRowArguments(rows, data)
@@ -101,11 +98,17 @@ def from_formula(
     partitions = Partitions({"data": used, **arguments.collections})
 
     reader.learn(lambda: stateful.study(reader, partitions, recipe.open))
-    survey, sizes, probes = partitions.reduce(partial(_survey, recipe), _merged)
+    merges = [_merged, OnClient(Cells.merge)][: 1 + bool(reader.formula.absorbed)]
+    (survey, sizes, probes), *cells = partitions.several(
+        lambda pieces: _survey(recipe, pieces)[: len(merges)], merges, None
+    )
     spec, notes = design(reader, survey, drop_cols, absorb_intercept, rows_held=max(sizes).n_rows)
     head = assemble(spec, _read_row_by_row(recipe, probes), notes)
     read = partial(recipe.read, spec, is_mostly_zero(spec.layout, survey.n_rows))
-    built = PartitionedData.of(head, survey, data, partitions, read, sizes)
+    built = PartitionedData.of(head, survey, data, partitions, read, sizes, *cells)
+    if built.absorbed:
+        notes += review(built.absorbed)
+        return replace(built, notes=notes, head=replace(built.head, notes=notes))
     return built if built.intercept is not None else replace(built, intercept=_ones(built))
 
 
@@ -123,14 +126,21 @@ def _count_ones(X: Any) -> Array:
     return np.ravel((X == 1).sum(axis=0))
 
 
-def _survey(recipe: _Recipe, pieces: Pieces) -> tuple[Survey, list[Size], list[_Probe]]:
+def _survey(recipe: _Recipe, pieces: Pieces) -> list[Any]:
+    """What `_merged` takes, and the cells of any absorbed factors."""
     if len(pieces["data"]) == 0:
-        return Survey(), [Size()], []
+        return [(Survey(), [Size()], []), None]
     reader, table = recipe.open(pieces)
     frame = reader.read(table)
     _check_row_by_row(recipe, Table.of(pieces["data"]), table, frame.usable)
     probes = [_probe(frame, list(pieces["data"].columns))] if frame.n_rows else []
-    return Survey.of(frame, reader.response), [Size.of(frame)], probes
+    survey, cells = Survey.of(frame, reader.response), None
+    if reader.formula.absorbed and frame.n_rows:
+        y = frame[RESPONSE]  # One that is not a column of numbers is refused later.
+        nonzero = y != 0 if np.ndim(y) == 1 else np.ones(frame.n_rows)
+        totals = np.column_stack([np.ones(frame.n_rows), *row_masses(frame), nonzero])
+        cells = Cells.of(formula_terms(reader.formula.absorbed, frame), totals)
+    return [(survey, [Size.of(frame)], probes), cells]
 
 
 def _check_row_by_row(recipe: _Recipe, every: Table, chosen: Table, usable: Array | None) -> None:

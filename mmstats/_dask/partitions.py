@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import compress
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
@@ -27,10 +28,12 @@ from mmstats.errors import DataError
 
 Pieces = dict[str, Any]
 Combine = Callable[[Sequence[Any]], Any]
+Arrived = Callable[[int, "_Sized"], "_Sized"]
 Which = Mapping[int, tuple[Any, ...]] | None
 
 _LOG = logging.getLogger("mmstats.dask")
 _FAN_IN = 8
+_HELD_BYTES = 1 << 26
 # Passes that follow each other this closely are one piece of work to the progress bar.
 _PAUSE_SECONDS = 1.0
 
@@ -53,6 +56,35 @@ class _Pace:
 class _Sized(NamedTuple):
     value: Any
     n_bytes: int
+
+
+class OnClient(NamedTuple):
+    """A way to combine values that together may be too large for a worker."""
+
+    merge: Combine
+
+    def __call__(self, values: Sequence[Any]) -> Any:
+        return self.merge(values)
+
+
+class _Merger:
+    """Merges values as they arrive. Until they are large it keeps them, and so their order."""
+
+    def __init__(self, merge: Combine, limit: int) -> None:
+        self._merge, self._limit, self._due = merge, limit, min(_HELD_BYTES, limit)
+        self._held: dict[int, Any] = {}
+        self._n_bytes = 0
+
+    def add(self, place: int, value: Any) -> None:
+        self._held[place] = value
+        self._n_bytes += size_in_bytes(value)
+        if self._n_bytes > self._due:
+            self._held = {-1: self.total()}
+            self._n_bytes = _within(self._limit, size_in_bytes(self._held[-1]))
+            self._due = max(self._due, 2 * self._n_bytes)
+
+    def total(self) -> Any:
+        return self._merge([self._held[place] for place in sorted(self._held)])
 
 
 class ClientSide:
@@ -118,8 +150,21 @@ class Partitions(ClientSide):
         self, function: Callable[..., list[Any]], combines: Sequence[Combine | None], which: Which
     ) -> list[Any]:
         """One pass, in which each of the function's values is reduced, or for None gathered."""
-        limit, reducing = gather_limit(), [each for each in combines if each]
-        kinds = [each is None for each in combines]
+        limit, remote = gather_limit(), _client() is not None
+        kinds = [each is None or (remote and isinstance(each, OnClient)) for each in combines]
+        reducing = [each for each, kind in zip(combines, kinds, strict=True) if each and not kind]
+        mergers = [each and _Merger(each, limit) for each in compress(combines, kinds)]
+
+        def arrived(place: int, part: _Sized) -> _Sized:
+            """The part, less what is merged at once."""
+            if place < len(level) or not any(mergers):
+                return part
+            for merger, value in zip(mergers, part.value, strict=True):
+                if merger:
+                    merger.add(place, value)
+            return _sized(
+                [None if m else v for m, v in zip(mergers, part.value, strict=True)], limit
+            )
 
         def in_two(*given: Any) -> Any:
             pairs = list(zip(function(*given), kinds, strict=True))
@@ -134,10 +179,10 @@ class Partitions(ClientSide):
         join = delayed(partial(_join, reducing, limit), name="mmstats-combine", pure=False)
         while len(level) > 1:
             level = [join(*level[at : at + _FAN_IN]) for at in range(0, len(level), _FAN_IN)]
-        found = [part.value for part in self._run([*level, *gathered], leaves, sent)]
+        found = [part.value for part in self._run([*level, *gathered], leaves, sent, arrived)]
         totals = iter(found.pop(0) if level else ())
-        lists = map(list, zip(*found, strict=True))
-        return [next(lists, []) if kind else next(totals) for kind in kinds]
+        lists = (m.total() if m else [own[at] for own in found] for at, m in enumerate(mergers))
+        return [next(lists) if kind else next(totals) for kind in kinds]
 
     def _leaves(self, function: Callable[..., Any], which: Which) -> tuple[list[Delayed], int]:
         """A task for each partition, and the bytes that they are sent.
@@ -150,14 +195,16 @@ class Partitions(ClientSide):
         chosen = dict.fromkeys(range(self.count), ()) if which is None else which
         return [call(shared, self._pieces[k], *more) for k, more in chosen.items()], len(sent)
 
-    def _run(self, wanted: list[Delayed], leaves: list[Delayed], sent: int) -> Sequence[_Sized]:
+    def _run(
+        self, wanted: list[Delayed], leaves: list[Delayed], sent: int, arrived: Arrived
+    ) -> Sequence[_Sized]:
         """Compute a pass, with progress."""
         pace = self.pace
         if time.monotonic() > pace.ended + _PAUSE_SECONDS:
             pace.began = time.monotonic()
         pace.passes += 1
         with progress_bar(f"Pass {pace.passes}", len(leaves), pace.shown, pace.began) as progress:
-            found = _compute(wanted, leaves, progress)
+            found = _compute(wanted, leaves, progress, arrived)
         pace.ended = time.monotonic()
         _LOG.info(
             "pass %d over %d partitions: %d bytes sent, %d gathered",
@@ -179,16 +226,24 @@ def concatenate(lists: Sequence[list[Any]]) -> list[Any]:
     return [item for items in lists for item in items]
 
 
-def _compute(wanted: list[Delayed], leaves: list[Delayed], progress: Progress) -> Sequence[_Sized]:
-    client: Any = getattr(get_scheduler(collections=wanted), "__self__", None)
+def _client() -> Any:
+    """The client of the cluster that computes, if one does."""
+    client = getattr(get_scheduler(cls=Delayed), "__self__", None)
+    return client if hasattr(client, "scheduler_info") else None
+
+
+def _compute(
+    wanted: list[Delayed], leaves: list[Delayed], progress: Progress, arrived: Arrived
+) -> Sequence[_Sized]:
     keys, limit = {leaf.key for leaf in leaves}, gather_limit()
-    if hasattr(client, "submit") and hasattr(client, "scheduler_info"):
-        found, n_bytes = {}, 0
+    if (client := _client()) is not None:
+        found, n_bytes, places = {}, 0, {task.key: at for at, task in enumerate(wanted)}
         with closing(finished(client, wanted, leaves)) as ended:
             for key, part in ended:
                 progress.advance(key in keys)
                 if part is not None:
-                    found[key], n_bytes = part, _within(limit, n_bytes + part.n_bytes)
+                    found[key] = arrived(places[key], part)
+                    n_bytes = _within(limit, n_bytes + found[key].n_bytes)
         return [found[task.key] for task in wanted]
 
     def advance(key: Any, *_: Any) -> None:
@@ -252,8 +307,8 @@ def _within(limit: int, n_bytes: int) -> int:
     if n_bytes > limit:
         raise DataError(
             f"This step would gather more than {format_bytes(limit)} from the Dask workers. Many "
-            "rows tied on the fitted plane, many outliers or many clusters can cause that. Smooth "
-            "a quantile fit, or, if the client has the memory, raise the limit: "
+            "rows tied on the fitted plane, or many outliers, clusters or absorbed levels, can "
+            "cause that. Smooth a quantile fit, or, if the client has the memory, raise the limit: "
             "dask.config.set({'mmstats.gather-limit': '4 GiB'})."
         )
     return n_bytes

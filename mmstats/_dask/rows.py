@@ -15,6 +15,7 @@ from mmstats._dask.agenda import Agenda, Question
 from mmstats._dask.partitions import (
     ClientSide,
     Combine,
+    OnClient,
     Partitions,
     Pieces,
     concatenate,
@@ -51,7 +52,7 @@ class Source(ClientSide):
     name: str = field(default_factory=lambda: str(uuid4()))
     # One with more per-row arrays shares the passes of the source that it was made from.
     parent: Source | None = None
-    # A block of no rows, which shows the shape of the others without a pass.
+    # For a model's own rows: a block of none, which shows their shape without a pass.
     blank: Block | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -92,7 +93,8 @@ class Source(ClientSide):
         if not self.samples:
             n_rows = int(self.lengths.sum())
             pilot = int(2 * n_rows ** (2 / 3) * (self.row_bytes / 8) ** (1 / 3))
-            self._draw([*_EXACT_SAMPLES, *[pilot] * (pilot > 1.5 * _EXACT_SAMPLES[-1])])
+            usual = [*_EXACT_SAMPLES, *[pilot] * (pilot > 1.5 * _EXACT_SAMPLES[-1])]
+            self._draw([count] if self.blank is None else usual)
         count, largest = self._feasible(count), max(self.samples)
         if count > 2 * largest:
             self._draw([count])
@@ -132,9 +134,15 @@ class LazyColumn:
     collection: Any = field(repr=False)
     of: Callable[[Pieces], Array] = field(repr=False)
     largest: float
+    # For cluster codes: whether each absorbed factor's levels lie within clusters.
+    nests: Callable[[], Array] | None = field(default=None, repr=False)
 
     def max(self) -> float:
         return self.largest
+
+    def holds(self, term: Any) -> bool:
+        assert self.nests is not None
+        return bool(self.nests()[term.position])
 
 
 class PartitionRows(Rows, ClientSide):
@@ -167,6 +175,12 @@ class PartitionRows(Rows, ClientSide):
 
     def sum(self, function: Callable[[Block], Any], width: int = 1) -> Any:
         return self._each("sum", function, width)
+
+    def reduce(
+        self, function: Callable[[Block], T], merge: Callable[[Sequence[T]], T], width: int = 1
+    ) -> T:
+        work = partial(_merged_blocks, merge, self._steps, function, width)
+        return self.source.agenda.answer(self.source.question(work, OnClient(merge)))
 
     def foresee(self, *works: Callable[[], Any]) -> None:
         for work in works:
@@ -210,6 +224,10 @@ def _on_blocks(
     return getattr(MemoryRows(whole), method)(lambda block: function(_after(steps, block)), width)
 
 
+def _merged_blocks(merge: Combine, *given: Any) -> Any:
+    return merge(_on_blocks("map", *given))
+
+
 def _taken(counts: Sequence[int], block: Block, *positions: Array) -> list[Block]:
     """The rows of a sample of each of the ``counts``, which tell this question from others."""
     return [block.take(rows) for _, rows in zip(counts, positions, strict=True)]
@@ -244,6 +262,6 @@ def _total(parts: Sequence[Any]) -> Any:
 
 
 def _stacked(blocks: Sequence[Block]) -> Block:
-    extra = {name: np.concatenate([b.extra[name] for b in blocks]) for name in blocks[0].extra}
+    extra = {name: np.concatenate([b.extra[name] for b in blocks], -1) for name in blocks[0].extra}
     X = stack_rows([block.X for block in blocks])
     return Block(X, np.concatenate([block.y for block in blocks]), extra=extra)

@@ -81,6 +81,8 @@ def read_errors(
     reject_unknown(f"cov_kwds for {kind!r}", keywords, (*_COV_KWDS.get(kind, ()), "use_t"))
     if kind in ("HAC", "iid", *CORRECTED, *NEIGHBOURLY) and hasattr(data, "source"):
         raise needs_memory(f'cov_type="{kind}"', "Use the default errors, or clustered ones.")
+    if kind in ("HC2", "HC3") and (absorbed or data.instruments) and hasattr(data, "source"):
+        raise needs_memory(f'With effects or instruments, cov_type="{kind}"', 'Use "HC1".')
     if (use_t := given.get("use_t")) is None:
         usual = kind in CORRECTED or estimator.default_use_t(kind) or (absorbed and loss.location)
         use_t = keywords.get("use_t", usual)

@@ -34,7 +34,7 @@ class MaximumLikelihood(Estimator):
         return self.family or super().loss(sample)
 
     def minimize(self, sample: Sample) -> ModelFit:
-        sample.design.rows.foresee(lambda: _null_loss(self, sample, self.loss(sample)))
+        foresee_null_loss(self, sample)
         return super().minimize(sample)
 
     def solve(self, objective: Objective, start: Array, controls: Controls) -> Solution:
@@ -81,6 +81,10 @@ def separated(fit: ModelFit, direction: Array) -> ModelFit:
 def null_loss(fit: ModelFit) -> float:
     """The mean loss with intercepts alone."""
     return _null_loss(fit.estimator, fit.sample, fit.objective.loss)
+
+
+def foresee_null_loss(estimator: Estimator, sample: Sample) -> None:
+    sample.design.rows.foresee(lambda: _null_loss(estimator, sample, estimator.loss(sample)))
 
 
 def _null_loss(estimator: Estimator, sample: Sample, loss: Loss) -> float:

@@ -8,16 +8,25 @@ from typing import Any
 import numpy as np
 
 from mmstats._estimators.absorbed.fitting import fit_absorbed, restore_absorbed
+from mmstats._estimators.absorbed.partitioned import PartitionedSample
 from mmstats._estimators.absorbed.sample import AbsorbedSample
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.constrained import Stated, fit_constrained, with_relaxed
 from mmstats._estimators.cross_validation import Folds
 from mmstats._estimators.sample import Sample
+from mmstats._formula import ModelData
+from mmstats._losses.base import Loss
 from mmstats._record.schema import Record, Selection
 from mmstats._solvers.smooth import Controls
 from mmstats._solvers.solution import Solution
 from mmstats.penalties import Penalty
 from mmstats.penalties._base import named
+
+
+def sample_of(data: ModelData, loss: type[Loss] | Loss) -> Sample:
+    if not data.absorbed:
+        return Sample(data, loss)
+    return (PartitionedSample if hasattr(data, "source") else AbsorbedSample)(data, loss)
 
 
 def estimate(

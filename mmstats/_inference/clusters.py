@@ -10,6 +10,7 @@ import numpy as np
 
 from mmstats._inference.fit import Scores
 from mmstats._linalg.design import Design
+from mmstats._linalg.grouping import group_sums, merged_sums
 from mmstats._linalg.matrix import dense, gram, positive_inverse
 from mmstats._linalg.rows import Block, Rows
 from mmstats._typing import Array
@@ -18,14 +19,6 @@ from mmstats._typing import Array
 Curvature = Callable[[Block], Array]
 # A leverage that is only approximate is not trusted beyond this.
 MOST_LEVERAGE = 0.75
-
-
-def group_sums(codes: Array, values: Array) -> tuple[Array, Array]:
-    """The distinct codes, and the sum of the rows of ``values`` for each."""
-    order = np.argsort(codes, kind="stable")
-    codes = codes[order]
-    starts = np.flatnonzero(np.diff(codes, prepend=-1))
-    return codes[starts], np.add.reduceat(values[order], starts, axis=0)
 
 
 def _codes(block: Block, ways: int) -> list[Array]:
@@ -39,8 +32,7 @@ def _summed(
     def block_sums(block: Block) -> list[tuple[Array, Array]]:
         return list(map(group_sums, _codes(block, ways), values(block)))
 
-    by_way = zip(*rows.map(block_sums, rows.n_columns), strict=True)
-    return [group_sums(*map(np.concatenate, zip(*parts, strict=True))) for parts in by_way]
+    return rows.reduce(block_sums, merged_sums, rows.n_columns)
 
 
 def cluster_scores(

@@ -14,6 +14,8 @@ from mmstats._typing import Array
 
 def is_nested(term: Term, groups: Array) -> bool:
     """Whether each level lies within one cluster."""
+    if not isinstance(groups, np.ndarray):  # On Dask, the codes find it out in a pass.
+        return groups.holds(term)
     cluster = np.empty(term.n_levels, groups.dtype)
     cluster[term.codes] = groups
     return bool(np.array_equal(term.spread(cluster), groups))

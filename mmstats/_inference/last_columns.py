@@ -65,7 +65,7 @@ class LastColumns:
         count = self._count(() if options.places else options.groups)
         scored = replace(block, X=self.tested.T, extra={**block.extra, "resid": resid})
         absorbed = self.effects is not None
-        influence = Influence(MemoryRows(scored), _products, nobs, count, one_factor=absorbed)
+        influence = Influence(scored.as_rows(), _products, nobs, count, one_factor=absorbed)
         by_groups = options.n_groups and options.df_correction
         df = min(options.n_groups) - 1.0 if by_groups else spare
         return Joint(influence.meat(options) / nobs**2, df)

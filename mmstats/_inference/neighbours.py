@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mmstats._inference.clusters import group_sums
 from mmstats._inference.covariance import CovarianceOptions
+from mmstats._linalg.grouping import group_sums
 from mmstats._typing import Array
 
 EARTH_RADIUS = 6371.0  # in kilometres

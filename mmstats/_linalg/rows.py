@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
@@ -54,6 +54,10 @@ class Block:
         if self.weights is None or self.weights.ndim == 1:
             return replace(self, y=y)
         return replace(self, y=y, weights=self.weights[which])
+
+    def as_rows(self) -> Rows:
+        """The rows that this block holds, or stands in for."""
+        return MemoryRows(self)
 
     def weigh(self, values: Array) -> Array:
         return values if self.weights is None else values * self.weights
@@ -137,6 +141,12 @@ class Rows(ABC):
     def with_extra(self, name: str, values: Any) -> Rows:
         """These rows, with one more per-row array in each block's ``extra``."""
         return self.transformed(lambda block: replace(block, extra={**block.extra, name: values}))
+
+    def reduce(
+        self, function: Callable[[Block], T], merge: Callable[[Sequence[T]], T], width: int = 1
+    ) -> T:
+        """One pass whose values are large, and are merged as they come, in any grouping."""
+        return merge(self.map(function, width))
 
     def sum(self, function: Callable[[Block], Any], width: int = 1) -> Any:
         """One pass that adds up the function's values, or each member of its tuples."""

@@ -16,7 +16,8 @@ import pandas as pd
 
 from mmstats import _formula
 from mmstats._estimators import pipeline, solvers
-from mmstats._estimators.absorbed.sample import AbsorbedSample, columns_may_separate, trimmed
+from mmstats._estimators.absorbed.partitioned import trimmed_partitions
+from mmstats._estimators.absorbed.sample import columns_may_separate, trimmed
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.cross_validation import Folds, read_folds
 from mmstats._estimators.errors import error_notes, read_errors
@@ -239,6 +240,9 @@ class Model:
                 f"{type(self).__name__} takes no instruments. Those that do are ols, wls, "
                 "quantreg, l2e, rlm, logit, probit, poisson and tobit."
             )
+        if hasattr(data, "source"):
+            self.data = trimmed_partitions(data, self._loss_kind, drops)
+            return
         self.data = trimmed(data, self._loss_kind, drops) if data.absorbed else data
         if data.absorbed and columns_may_separate(data, self.data, self._loss_kind):
             self._penalized_data = functools.partial(trimmed, data, self._loss_kind, drops, False)
@@ -448,7 +452,7 @@ class Model:
 
     @cached_property
     def _sample(self) -> Sample:
-        return (AbsorbedSample if self.data.absorbed else Sample)(self.data, self._loss_kind)
+        return pipeline.sample_of(self.data, self._loss_kind)
 
     def _estimator(self, given: Mapping[str, Any]) -> Estimator:
         """The estimator that the keywords of ``fit``, or a record's settings, ask for."""

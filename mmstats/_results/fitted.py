@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mmstats._estimators.absorbed.levels import effects_on, fitted_effects
+from mmstats._estimators.absorbed.partitioned import PartitionedSample
 from mmstats._estimators.instruments.control_function import ControlFit
 from mmstats._formula import NewRows, ShapeTerm
 from mmstats._inference.margins import Means, MeansAround, elementwise
@@ -62,6 +63,12 @@ with_prediction_errors = unless(_without_prediction_errors)
 
 def _curves_at(curves: tuple[FittedCurve, ...], shapes: tuple[ShapeTerm, ...]) -> Array:
     return np.sum([each.table.at(*shapes[each.position].places) for each in curves], axis=0)
+
+
+def _with_curves(block: Block, curves: Array) -> Block:
+    extra = {**block.extra, "offset": block.extra.get("offset", 0.0) + curves, "curves": curves}
+    offset = curves if block.offset is None else block.offset + curves
+    return replace(block, offset=offset, extra=extra)
 
 
 def linear_predictor(coefs: Array, block: Block) -> Array:
@@ -137,17 +144,19 @@ class Fitted(Estimates):
         rows, data = self._fit.sample.design.rows, self._record.data
         if not (data.shapes or data.absorbed):
             return rows
-        block = rows.whole()
+        if isinstance(sample := self._fit.sample, PartitionedSample):
+            part = sample.absorbed_part(self._fit)
+            return rows.transformed(lambda block: _with_curves(block, part(block)))
         curves = self._curves_at(data.shapes) if data.shapes else self._fit.absorbed_part()
-        extra = {**block.extra, "offset": block.extra.get("offset", 0.0) + curves, "curves": curves}
-        offset = curves if block.offset is None else block.offset + curves
-        return MemoryRows(replace(block, offset=offset, extra=extra))
+        return MemoryRows(_with_curves(rows.whole(), curves))
 
     @cached_property
     def _effects(self) -> FittedEffects:
-        return self._record.effects or fitted_effects(
-            self._fit, self._plain_rows.whole().extra["curves"]
-        )
+        if self._record.effects:
+            return self._record.effects
+        if isinstance(sample := self._fit.sample, PartitionedSample):
+            return sample.fitted_effects(self._fit)
+        return fitted_effects(self._fit, self._plain_rows.whole().extra["curves"])
 
     def _completed(self) -> Record:
         record = super()._completed()

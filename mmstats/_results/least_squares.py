@@ -75,8 +75,7 @@ class LeastSquaresResults(LeastSquaresMembers):
         """The share that the columns explain of the variance that absorbed effects leave."""
         if not self._record.data.absorbed:
             raise Unavailable("Only a fit with absorbed effects has rsquared_within.")
-        within = cast(AbsorbedSample, self._fit.sample).within_response
-        spread = float(self._fit.sample.design.rows.whole().total(within**2)) / self.nobs
+        spread = cast(AbsorbedSample, self._fit.sample).within_variance
         return 1 - 2 * self._record.mean_loss / spread if spread else math.nan
 
     @property

@@ -83,7 +83,8 @@ def _first_attempt(objective: Objective, start: Array, controls: Controls) -> So
     # A short limit, such as statsmodels' 35, was chosen with Newton's steps in mind.
     hurried = controls.maxiter is not None and controls.maxiter < patience + 10
     if spares_passes(objective) and not hurried:
-        return minimize_smooth(objective, start, replace(controls, maxiter=patience))
+        found = minimize_smooth(objective, start, replace(controls, maxiter=patience))
+        return replace(found, convergence=replace(found.convergence, method="newton"))
     if hurried or objective.design.n_rows * objective.size**2 < _CHEAP_HESSIAN:
         limit = controls.maxiter if hurried else patience
         return minimize_smooth(objective, start, replace(controls, method="newton", maxiter=limit))

@@ -175,9 +175,10 @@ def test_penalized_fits_match_memory(frame, pieces, model, penalty):
 def test_a_large_fit_takes_few_passes_and_gathers_few_rows(model, caplog):
     frame = firms(600_000)[["x1", "x2", "w", RESPONSES[model]]].sort_values(RESPONSES[model])
     ours = fit(model, dd.from_pandas(frame, npartitions=3, sort=False), "x1 + x2 + w")
+    ours.summary()
     assert_same_fit(ours, fit(model, frame, "x1 + x2 + w"))
-    assert len(gathered(caplog)) <= 30
-    assert max(gathered(caplog)) < 8 * frame.size / 4
+    assert len(gathered(caplog)) <= 8
+    assert sum(gathered(caplog)) < 8 * frame.size / 3
 
 
 def test_gathered_rows_never_meet_on_one_worker(frame, caplog):
@@ -258,5 +259,5 @@ def test_progress_shows_unless_it_is_turned_off(pieces, monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     model.fit(progress=False).summary()
     assert capsys.readouterr().err == ""
-    model.fit()
+    model.fit(cluster="firm")
     assert "Pass " in capsys.readouterr().err

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from mmstats._estimators.absorbed.fit import AbsorbedFit
+from mmstats._estimators.absorbed.partitioned import PartitionedSample
+from mmstats._estimators.absorbed.partitioned_counts import fit_counts
 from mmstats._estimators.absorbed.sample import AbsorbedSample
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.constrained import entry_sizes, read_constraints, within
 from mmstats._inference.equalities import substitution
+from mmstats._linalg.rows import needs_memory
 from mmstats._losses.base import Loss
 from mmstats._record.schema import Constraints, Record
 from mmstats._solvers.absorbed import AbsorbedSolution, minimize_absorbed, robust_start
@@ -50,6 +53,11 @@ def fit_absorbed(
     """``given`` are the user's constraints, if any."""
     if estimator.absorbs:
         return estimator.minimize(sample)
+    if isinstance(sample, PartitionedSample):
+        if given is not None:
+            raise needs_memory("A constrained fit with absorbed effects")
+        if not sample.loss_type.quadratic:
+            return _diagnose(fit_counts(estimator, sample))
     loss, start = loss_and_start(estimator, sample, width)
     solver = _Solver(estimator, sample, loss, start)
     if given is None:

@@ -49,14 +49,28 @@ def trimmed(
             "Write the factors as C(name) instead."
         )
     counts = data.rows.get("freq_weights")
+    check_coarse(data, len(data.y) if counts is None else counts.sum())
+    X = data.X if by_columns else np.empty((len(data.y), 0))
+    block = loss.prepare(Block(X, data.y, extra=data.rows))
+    causes = dropping_causes(block, effects_of(data), loss, drop_singletons)
+    if not causes.any():
+        return data
+    return data.without_rows(causes > 0, dropping_note(np.bincount(causes, minlength=3)))
+
+
+def check_coarse(data: ModelData, nobs: float) -> None:
     for term in data.absorbed:
-        if len(term.levels) == (len(data.y) if counts is None else counts.sum()):
+        if len(term.levels) == nobs:
             raise DataError(
                 f"The absorbed factor {term.factor!r} has a level for every row, so its effects "
                 "would fit every row exactly. Absorb a coarser factor." + _hint_of_instruments(data)
             )
-    X = data.X if by_columns else np.empty((len(data.y), 0))
-    block, effects = loss.prepare(Block(X, data.y, extra=data.rows)), effects_of(data)
+
+
+def dropping_causes(
+    block: Block, effects: Effects, loss: type[Loss] | Loss, drop_singletons: bool
+) -> Array:
+    """For each row: 0 if it stays, 1 for a singleton, and 2 if it is fitted perfectly."""
     causes, rows = np.zeros(len(block), np.int8), np.arange(len(block))
     checks = [1] * drop_singletons + [2] * loss.likelihood
     due = list(checks)
@@ -70,15 +84,17 @@ def trimmed(
             rows, due = rows[kept], [other for other in checks if other != cause]
             if due and rows.size:
                 block, effects = block.take(kept), effects.take(kept)
-    if not causes.any():
-        return data
+    return causes
+
+
+def dropping_note(totals: Array) -> str:
+    """``totals`` counts the rows of each of the `dropping_causes`."""
     reasons = (
         'as singletons, alone in a level of an absorbed factor (singletons="keep" keeps them)',
         "as fitted perfectly, as in a level whose outcome never varies",
     )
-    totals = np.bincount(causes, minlength=3)[1:].tolist()
-    note = " ".join(_dropped(n, why) for n, why in zip(totals, reasons, strict=True) if n)
-    return data.without_rows(causes > 0, note)
+    counted = zip(totals[1:].tolist(), reasons, strict=True)
+    return " ".join(_dropped(n, why) for n, why in counted if n)
 
 
 def columns_may_separate(data: ModelData, left: ModelData, loss: type[Loss] | Loss) -> bool:
@@ -97,9 +113,12 @@ class AbsorbedSample(Sample):
 
     def __init__(self, data: ModelData, loss: type[Loss] | Loss) -> None:
         super().__init__(data, loss)
-        self.effects = effects_of(data)
+        self.effects = self._effects()
         if data.intercept is not None and self.has_constant:
             self.candidates = np.delete(self.candidates, data.intercept)
+
+    def _effects(self) -> Effects:
+        return effects_of(self.data)
 
     @property
     def has_constant(self) -> bool:
@@ -126,14 +145,21 @@ class AbsorbedSample(Sample):
         self.normal.sweep(columns)
         columns[explained_columns(block.X, self.effects, block.weights, columns.T)] = 0.0
         if not columns[self.candidates].any():
-            names = self.names(self.candidates)
-            cause = f"the absorbed effects explain {listed(names)}" if names else "there is no term"
-            raise DataError(
-                f"Nothing is left to estimate: {cause}. A predictor must vary within the levels "
-                "of each absorbed factor."
-            )
+            raise self._nothing_left()
         y = self.within_response if self.loss_type.quadratic else block.y
         return Design(MemoryRows(replace(block, X=columns.T, y=y)), self.nobs)
+
+    @property
+    def within_variance(self) -> float:
+        return float(self.design.rows.whole().total(self.within_response**2)) / self.nobs
+
+    def _nothing_left(self) -> DataError:
+        names = self.names(self.candidates)
+        cause = f"the absorbed effects explain {listed(names)}" if names else "there is no term"
+        return DataError(
+            f"Nothing is left to estimate: {cause}. A predictor must vary within the levels of "
+            "each absorbed factor."
+        )
 
     def _to_condition(self) -> tuple[Design, int | None]:
         return self.within, None

@@ -8,7 +8,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from mmstats._estimators import pipeline
-from mmstats._estimators.absorbed.sample import AbsorbedSample
 from mmstats._estimators.base import ModelFit
 from mmstats._estimators.instruments.stages import Stages
 from mmstats._estimators.instruments.validity import hansen_j, sargan, wu_hausman
@@ -57,6 +56,8 @@ class Identification:
         if options.kind not in ("nonrobust", *SANDWICHES):
             options = CovarianceOptions("HC1", options.use_t)
         self.stages, self.options = Stages.of(sample), options
+        if not (rows := sample.design.rows).in_memory:
+            rows.foresee(*self.validity().values())
 
     @cached_property
     def reduced_form(self) -> ReducedForm:
@@ -88,9 +89,10 @@ class Identification:
 
     def first_stage(self, position: int) -> tuple[Record, ModelFit]:
         """That of the endogenous column at ``position``."""
-        data = first_stage_data(self.stages.sample.data, position)
+        data, own = self.stages.sample.data, partial(first_stage_data, position=position)
+        data = data.mapped(own) if hasattr(data, "mapped") else own(data)
         with quietly():
-            sample = (AbsorbedSample if data.absorbed else Sample)(data, Squared)
+            sample = pipeline.sample_of(data, Squared)
             fit = pipeline.estimate(LeastSquares(), sample)
         title = "First-Stage OLS Regression Results"
         return fit.record(self.options, model="OLS", title=title, arguments={}), fit

@@ -80,6 +80,8 @@ class LinearIV(LeastSquares):
         size = max(np.sqrt(2 * value), 1e-5 * np.sqrt(objective.loss.unit(theta[:0])))
         optimality = float(np.linalg.norm(gradient @ design.root) / size)
         converged = optimality <= (self.controls.tol or 1e-7)
+        if not sample.design.rows.in_memory:
+            objective = Objective(design.with_rows(design.rows.whole().as_rows()), objective.loss)
         return LinearIVFit(
             objective,
             Solution(theta, value, Convergence("cholesky", converged, 1, optimality, (value,))),

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mmstats._estimators.absorbed.sample import AbsorbedSample
+from mmstats._estimators.instruments.partitioned import stand_in
 from mmstats._estimators.sample import Sample
 from mmstats._formula.instruments import check_count
 from mmstats._inference.effect_counts import count_effects
@@ -60,8 +61,17 @@ class Stages:
     @classmethod
     def of(cls, sample: Sample) -> Stages:
         if "stages" not in sample.known:
-            sample.known["stages"] = cls(sample)
+            sample.known["stages"] = (cls if sample.design.rows.in_memory else cls._on_dask)(sample)
         return sample.known["stages"]
+
+    @classmethod
+    def _on_dask(cls, sample: Sample) -> Stages:
+        """Its per-row arrays are those of a `StandIn`."""
+        stages = cls(stand_in(sample))
+        _ = stages.outcomes
+        stages.sample, stages.effects = sample, getattr(sample, "effects", None)
+        del stages.spare
+        return stages
 
     @property
     def names(self) -> tuple[str, ...]:

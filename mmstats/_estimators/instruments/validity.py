@@ -76,7 +76,7 @@ def moment_variance(
     kind = "HC0" if kind in ("HC1", "HC2", "HC3") else kind
     plain = replace(options, kind=kind, use_correction=False, as_clusters=False)
     scored = replace(block, X=columns.T, extra={**block.extra, "resid": resid})
-    return Influence(MemoryRows(scored), _moments, block.total_weight(), 0).meat(plain)
+    return Influence(scored.as_rows(), _moments, block.total_weight(), 0).meat(plain)
 
 
 def _moments(block: Block) -> Array:
