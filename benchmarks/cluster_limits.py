@@ -145,12 +145,23 @@ def too_large() -> dict[str, Any]:
 
 
 def creep() -> dict[str, Any]:
-    """The workers' resident memory after each of twenty fits."""
+    """The workers' resident memory after each of twenty fits, with Dask's profiler off."""
+    unprofiled = dask.config.set({"distributed.worker.profile.enabled": False})
+    with files(2, 60_000, 10) as data, unprofiled, cluster() as client:
+        return _twenty_fits(data, client)
+
+
+def creep_profiled() -> dict[str, Any]:
+    """The same under Dask's defaults, by which a worker keeps an hour of sampled stacks."""
     with files(4, 60_000, 10) as data, cluster() as client:
-        after = []
-        for _ in range(20):
-            fit("exact quantile", data)
-            after.append(megabytes(client))
+        return _twenty_fits(data, client)
+
+
+def _twenty_fits(data: Any, client: Any) -> dict[str, Any]:
+    after = []
+    for _ in range(20):
+        fit("exact quantile", data)
+        after.append(megabytes(client))
     return {"MB after each fit": after}
 
 
@@ -199,7 +210,7 @@ def passes() -> dict[str, Any]:
 
 
 TRIALS: dict[str, Callable[[], dict[str, Any]]] = {
-    trial.__name__: trial for trial in (too_large, creep, killed, passes, large)
+    trial.__name__: trial for trial in (too_large, creep, creep_profiled, killed, passes, large)
 }
 
 if __name__ == "__main__":

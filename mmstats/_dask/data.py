@@ -160,6 +160,10 @@ class PartitionedData(ModelData):
         values["absorbed"] = tuple(replace(term, codes=away, levels=used) for term, used in pairs)
         return cls(**values, **own, source=PartitionRows(source), read=read, head=head)
 
+    @property
+    def first_row(self) -> Block:
+        return _as_block(self.head).take(slice(0, 1))
+
     def mapped(self, function: Callable[[ModelData], ModelData]) -> PartitionedData:
         """These data, with each partition's replaced by others on the same rows."""
         source, read = self.source.source, partial(_then, self.read, function)

@@ -38,17 +38,23 @@ def _malloc_trim() -> Callable[[int], int] | None:
     return getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
-def release_memory(collect: bool = False) -> None:
+def release_memory() -> None:
     """Hand freed memory back to the system.
 
     Arrow and glibc keep it, Dask counts it as in use, and so pauses a worker that holds nothing.
     """
-    if collect:
-        gc.collect()
     if arrow := sys.modules.get("pyarrow"):
         arrow.default_memory_pool().release_unused()
     if trim := _malloc_trim():
         trim(0)
+
+
+def _relieve(dask_worker: Any) -> None:
+    """For a paused worker. Dask's profiler keeps an hour of stacks, which it can spare."""
+    for history in ("profile_history", "profile_keys_history"):
+        getattr(dask_worker, history, []).clear()
+    gc.collect()
+    release_memory()
 
 
 def on_worker() -> bool:
@@ -88,7 +94,7 @@ class _Watch(threading.Thread):
         if not paused or any(map(_is_busy, workers.values())):
             self.moved = time.monotonic()
         elif time.monotonic() < self.moved + self._patience:
-            self._client.run(release_memory, True, workers=list(paused), on_error="ignore")
+            self._client.run(_relieve, workers=list(paused), on_error="ignore")
         else:
             full = next(iter(paused.values()))
             return (

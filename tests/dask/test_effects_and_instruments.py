@@ -17,7 +17,7 @@ def panel(frame):
     panel.loc[panel["firm"] == "f7", "count"] = 0
     return panel.assign(
         size=panel["firm"].str.len(),
-        region=panel["firm"].str[1:].str.replace("^[12]", "3", regex=True),
+        region=panel["firm"].str.replace("f1", "f2"),
     )
 
 
@@ -66,6 +66,12 @@ def test_first_stages_and_weak_instrument_sets_match_memory(panel):
     np.testing.assert_allclose(ours.weak_iv_interval(), expected.weak_iv_interval())
 
 
+def test_the_wild_cluster_test_of_an_instrumented_fit_matches_memory(panel):
+    fits = both("ols", "y ~ x1 | d ~ z1 + z2", panel, cluster="firm")
+    ours, expected = (fit.wild_cluster_test("d = 0.05", reps=199, seed=0) for fit in fits)
+    assert (ours.statistic, ours.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
+
+
 def test_a_column_that_the_effects_explain_is_dropped_and_guards_predictions(panel):
     with pytest.warns(mmstats.CollinearityWarning, match="size"):
         ours, expected = both("ols", "y ~ size + x1 | firm + year", panel)
@@ -102,7 +108,6 @@ def test_what_needs_the_rows_is_refused(panel):
         lambda: absorbed.fit().bootstrap(20, method="multiplier"),
         lambda: instrumented.fit(cov_type="HC3"),
         lambda: instrumented.fit().bootstrap(20, method="multiplier"),
-        lambda: instrumented.fit(cluster="firm").wild_cluster_test("d"),
         lambda: absorbed.fit(cluster="firm").wild_cluster_test("x1"),
     ):
         with pytest.raises(NotImplementedError, match="Dask"):

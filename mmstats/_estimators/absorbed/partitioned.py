@@ -128,6 +128,10 @@ def _squares(block: Block) -> Array:
 class PartitionedSample(AbsorbedSample):
     data: Any
 
+    def _foresee(self) -> None:
+        design = self._unchecked
+        design.rows.foresee(lambda: self.loss_type.of(design), lambda: self._swept)
+
     def _effects(self) -> Effects:
         return _effects_of(self.data.cells)
 
@@ -143,9 +147,9 @@ class PartitionedSample(AbsorbedSample):
     @cached_property
     def _swept(self) -> tuple[Sweep, Array]:
         """With the mean squares that it leaves."""
-        rows = self.design.rows
+        rows = self._unchecked.rows
         # About a row of the data, so that a large mean costs no digits.
-        origin = _variables(rows.sample(100_000).take(slice(0, 1)))[:, 0]
+        origin = _variables(self.data.first_row)[:, 0]
         (_, spread), *sums = rows.reduce(partial(_about, origin), merged_sums, origin.size)
         spread = spread[0] / self.nobs
         alpha = self.normal.inverse(stacked(sums), np.sqrt(spread))

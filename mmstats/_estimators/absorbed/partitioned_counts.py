@@ -19,6 +19,7 @@ from mmstats._estimators.absorbed.partitioned import (
 from mmstats._estimators.absorbed.sample import dropping_causes
 from mmstats._estimators.base import Estimator
 from mmstats._estimators.likelihood import foresee_null_loss
+from mmstats._linalg.design import Design
 from mmstats._linalg.effects import Effects, Term
 from mmstats._linalg.grouping import Sums, group_sums, merged_sums
 from mmstats._linalg.matrix import gram
@@ -98,7 +99,8 @@ def fit_counts(estimator: Estimator, sample: PartitionedSample) -> PartitionedCo
         trial = point.moved(newton.step, share := 1.0)
     assert newton is not None
     record = Convergence("newton", optimality <= tol, len(history) - 1, optimality, tuple(history))
-    local = design.transformed(partial(_local, point, newton.between))
+    local = Design(design.rows.transformed(partial(_local, point, newton.between)), sample.nobs)
+    local.gram = design.gram
     fit = AbsorbedFit.of(estimator, sample, loss, Solution(point.theta, history[-1], record))
     given = vars(fit) | {"objective": Objective(local, loss)}
     return PartitionedCountFit(**given, alpha=point.alpha, curvature=newton.hessian)
