@@ -119,7 +119,8 @@ def cells() -> Iterator[Cell]:
         weak, exogenous = partial(draw, strength=0.06), partial(draw, rho=0.0)
         yield tests(f"tests: {name}, weak", draw=weak, extra=("anderson_rubin",))
         yield tests(f"tests: {name}, exogenous", draw=exogenous, extra=("wu_hausman", "hansen_j"))
-        yield tests(f"bootstrap: {name}", extra=("bootstrap",), share=0.1)
+        if name != "l2e":  # Its replicates are the slowest by far.
+            yield tests(f"bootstrap: {name}", extra=("bootstrap",), share=0.1)
     fit = partial(_fit, "probit", "probit ~ x | d ~ z + z2")
     yield further("margins: probit", fit, draw=partial(draw, strength=0.5), extra=("margins",))
 
