@@ -30,7 +30,7 @@ from mmstats.penalties._base import Separable
 _MOST_CELLS = 1 << 18
 _MOST_PRODUCTS = 5e7
 _MOST_STEPS = 300
-_LOOSE = 1e-6
+_LOOSE, _ROUNDING = 1e-6, 1e-11
 _ZERO = np.zeros(1)
 
 
@@ -84,8 +84,10 @@ class SmallSolver:
         ridge = float(penalty._quadratic(level)) * problem.is_penalized
         theta, trail = np.array(start, dtype=float), self._trail
         sweeps = None if problem.loss.convex else MOST_SWEEPS
-        # Steps are cheap, so a convex fit goes well past a loose tolerance.
-        aim = float(tol / 4 if problem.loss.convex and tol > _LOOSE else tol)
+        aim = float(tol)
+        if problem.loss.convex:
+            # Steps on a stale Hessian would end just under the tolerance, where Newton's pass it.
+            aim = min(aim, max(aim / (4 if aim > _LOOSE else 100), _ROUNDING))
         posed = self._form, self._data, self._memory, theta, caps, ridge, aim
         steps, stopped = newton_steps(*posed, sweeps, self._damping, trail), False
         for at in range(steps + (trail[steps, VIOLATION] > tol)):
