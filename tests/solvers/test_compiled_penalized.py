@@ -12,7 +12,7 @@ from mmstats._losses.kernels import KERNELS
 from mmstats._losses.l2e import L2ELoss
 from mmstats._losses.logistic import Logistic
 from mmstats._losses.squared import Squared
-from mmstats._solvers.penalized import coordinate, small
+from mmstats._solvers.penalized import coordinate, small, working_set
 from mmstats._solvers.penalized.active_set import Factor
 from tests.support.penalized import sample
 
@@ -94,6 +94,19 @@ def test_a_repeated_column_is_shared_out_as_by_the_general_solver():
     model = data.model(np.column_stack([data.design, data.X[:, 0]]))
     found, general = (model.fit_regularized(alpha=0.1, method=each) for each in ("auto", "cd"))
     np.testing.assert_allclose(found.params, general.params, atol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["ols", "logit", "cox"])
+def test_a_wide_path_is_the_same_from_sixteen_bits(kind, monkeypatch):
+    data = sample(kind, n=63, p=200)
+    data.X[0, 5], data.X[:, 7] = 1e4, 1.0
+    options = {"method": "cd", "tol": 1e-10, "alphas": np.geomspace(0.5, 0.05, 15)}
+    general, calls, rounded = data.path(**options), [], working_set.rounded
+    monkeypatch.setattr(working_set, "_UNCACHED_CELLS", 0)
+    monkeypatch.setattr(working_set, "rounded", lambda X: calls.append(X) or rounded(X))
+    np.testing.assert_allclose(data.path(**options).params, general.params, atol=1e-7)
+    whole, steps = rounded(calls[-1])
+    assert (np.abs(whole * steps - calls[-1]) <= 0.5000001 * steps).all()
 
 
 def test_a_deep_least_squares_path_is_optimal_by_its_factor(monkeypatch):

@@ -187,10 +187,11 @@ class CoordinateSolver:
         self._maxiter = _MAXITER if controls.maxiter is None else controls.maxiter
         self.most_sweeps = max(min(MOST_SWEEPS, self._maxiter), 1)
         self.damping, self.crawls = _LEAST_DAMPING, False
-        self._working = WorkingSet(problem)
+        self._working = WorkingSet(problem, penalty.convex and problem.loss.convex)
         self.curvature = Curvature(self._working)
         self._screens: list[tuple[float, Array]] = []
         self._anchor: Point | None = None
+        self._anchor_slope: Array | None = None
         size, rows = problem.objective.size, problem.rows
         tall = self.curvature.exact and size <= min(rows.n_rows / 10, 500)
         self._takes_all = size <= FEW_COORDINATES or tall or not rows.in_memory
@@ -212,14 +213,13 @@ class CoordinateSolver:
                     level, start, tol
                 )
             if (wanted & working.outside).any() or not working.columns.size:
-                working.add(wanted)
-                self.curvature.extend()
-                self._anchor = None
+                self._widen(wanted)
             used = 0 if solution is None else solution.convergence.iterations
             surrogate = _ProximalNewton(Shrinkage(working.part, self._penalty, level), self, tol)
             surrogate._anchor = self._anchor
             part = surrogate.minimize(start[working.positions], tol, self._maxiter - used, "cd")
-            self._anchor = surrogate._anchor
+            if surrogate._anchor is not self._anchor:
+                self._anchor, self._anchor_slope = surrogate._anchor, None
             solution = part if solution is None else joined(solution, part)
             start = problem.embed(working.columns, part.theta)
             if not (part.convergence.converged and working.outside.any()):
@@ -234,6 +234,22 @@ class CoordinateSolver:
             if not wanted.any():
                 break
         return replace(solution, theta=start)
+
+    def _widen(self, wanted: Array) -> None:
+        """Take in columns. A quadratic loss's anchor then needs only their own gradients."""
+        working, anchor, before = self._working, self._anchor, self._working.columns.size
+        if not (self.curvature.exact and self.curvature.size and working.compiled):
+            anchor = self._anchor = self._anchor_slope = None
+        if anchor is not None and self._anchor_slope is None:
+            self._anchor_slope = working.slope(anchor.theta)
+        working.add(wanted)
+        self.curvature.extend()
+        if anchor is not None:
+            gradient = self._anchor_slope @ working.part.rows.whole().X[:, before:]
+            self._anchor = anchor._replace(
+                theta=np.append(anchor.theta, np.zeros(gradient.size)),
+                gradient=np.append(anchor.gradient, gradient),
+            )
 
     def _expected(self, level: float, thresholds: Array, active: int) -> Array:
         """The columns whose gradients, continued in a line from the last levels, near the limit."""

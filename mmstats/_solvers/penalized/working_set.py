@@ -14,18 +14,28 @@ from mmstats._losses.coupled import CoupledLoss
 from mmstats._solvers.objective import Point
 from mmstats._solvers.penalized.active_set import Factor
 from mmstats._solvers.penalized.problem import Problem
+from mmstats._solvers.penalized.products import add_rows, few_by_many, rounded
 from mmstats._typing import Array, Matrix
 
 # Below this many entries, a pass over the design is too cheap to be worth a second copy.
 _SINGLE_PRECISION_CELLS = 1 << 18
 _SINGLE_PRECISION_ERROR = 2e-5
+# From this many entries a design is out of the cache, and the compiled products repay compiling.
+_UNCACHED_CELLS = 1 << 21
+_FEW_COLUMNS = 40
 
 
 class WorkingSet:
-    """A growing list of columns, gathered side by side. ``part`` is the problem in them alone."""
+    """A growing list of columns, gathered side by side. ``part`` is the problem in them alone.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    ``convex`` says that the order in which columns join cannot change the fit.
+    """
+
+    def __init__(self, problem: Problem, convex: bool = False) -> None:
+        self.problem, rows = problem, problem.rows
+        large = rows.in_memory and rows.n_rows * rows.n_columns >= _UNCACHED_CELLS
+        plain = convex and problem.loss.n_outputs == 1
+        self.compiled = plain and large and not is_sparse(rows.whole().X)
         self._store = np.empty((0, 0))
         self.clear()
 
@@ -67,6 +77,10 @@ class WorkingSet:
         X = self.problem.rows.whole().X
         return X if is_sparse(X) or X.size < _SINGLE_PRECISION_CELLS else X.astype(np.float32)
 
+    @cached_property
+    def _rounded(self) -> tuple[Array, Array]:
+        return rounded(self.problem.rows.whole().X)
+
     def slope(self, theta: Array) -> Array:
         """The derivative of the mean loss in each row's predictor, at the part's theta."""
         block, objective = self.part.rows.whole(), self.part.objective
@@ -76,16 +90,22 @@ class WorkingSet:
     def screen(self, slope: Array) -> tuple[Array, Array | float]:
         """The gradient in every coordinate, and a margin for its error.
 
-        A large design is read in single precision, at half the memory traffic. A column within
-        the margin of its threshold joins the working set, where it is judged exactly.
+        A large design is read in 32 or 16 bits, for less memory traffic. A column within the
+        margin of its threshold joins the working set, where it is judged exactly.
         """
-        X, problem = self._screening_copy, self.problem
-        largest = float(np.abs(slope).max()) or 1.0
-        gradient = transpose_times(X, (slope / largest).astype(X.dtype)).astype(float) * largest
+        problem, largest = self.problem, float(np.abs(slope).max()) or 1.0
+        error = _SINGLE_PRECISION_ERROR * np.sqrt(slope.size * np.vdot(slope, slope))
         margin: Array | float = 0.0
-        if X.dtype == np.float32:
-            margin = _SINGLE_PRECISION_ERROR * np.sqrt(slope.size * np.vdot(slope, slope))
-            margin = problem.per_coordinate(margin * problem.spread)
+        if self.compiled:
+            (whole, steps), total = self._rounded, np.zeros(problem.n_columns, np.float32)
+            add_rows(whole, (slope / largest).astype(np.float32), total)
+            gradient, rounding = total * (largest * steps), 0.5 * np.abs(slope).sum() * steps
+            margin = problem.per_coordinate(error * problem.spread + rounding)
+        else:
+            X = self._screening_copy
+            gradient = transpose_times(X, (slope / largest).astype(X.dtype)).astype(float) * largest
+            if X.dtype == np.float32:
+                margin = problem.per_coordinate(error * problem.spread)
         return np.append(gradient, np.zeros(problem.loss.n_aux)), margin
 
 
@@ -155,6 +175,12 @@ class Curvature:
         self.matrix[: self.size, : self.size] = hessian
         self._bound_groups()
         self._frozen = part, point.theta
+        vars(self).pop("_frozen_predictor", None)
+
+    @cached_property
+    def _frozen_predictor(self) -> tuple[Array, Array]:
+        part, theta = self._frozen
+        return part.objective.predictor(part.rows.whole(), theta)
 
     def extend(self) -> None:
         """Add the rows and columns of what joined the working set, at the frozen point."""
@@ -169,17 +195,20 @@ class Curvature:
         self._bound_groups()
 
     def _cross(self, block: Block, fresh: int) -> Array:
-        (part, theta), X = self._frozen, block.X
-        loss, (eta, aux) = part.loss, part.objective.predictor(part.rows.whole(), theta)
+        part, X = self._frozen[0], block.X
+        loss, (eta, aux) = part.loss, self._frozen_predictor
         new, outputs = X[:, -fresh:], loss.n_outputs
         if not loss.separable:
             return cast(CoupledLoss, loss).hessian_times(block, eta, dense(new).T) @ X
         second = (loss.second if loss.convex else loss.working_weights)(block.y, eta, aux)
         second = block.weigh(second).reshape(outputs, outputs, -1)
         cross = np.empty((fresh, outputs, X.shape[1], outputs))
+        few = self._working.compiled and fresh <= _FEW_COLUMNS and X.flags.f_contiguous
         for j in range(outputs):
             for k in range(j + 1):
-                cross[:, j, :, k] = cross[:, k, :, j] = dense(scale_rows(new, second[j, k]).T @ X)
+                weighted = scale_rows(new, second[j, k]).T
+                product = few_by_many(weighted, X.T) if few else dense(weighted @ X)
+                cross[:, j, :, k] = cross[:, k, :, j] = product
         mixed = np.zeros((fresh * outputs, loss.n_aux))
         if loss.n_aux and loss.convex:
             mixed = transpose_times(new, block.weigh(loss.aux_second(block, eta, aux)[0])).T
