@@ -68,8 +68,8 @@ class _ProximalNewton(PenalizedSurrogate):
         solver, curvature = self._solver, self._curvature
         fresh = curvature.exact and curvature.size > 0
         if not curvature.size or curvature.due:
-            curvature.refresh(point.smooth)
-            fresh = True
+            curvature.refresh(point.smooth, rough=curvature.size > 0)
+            fresh = not curvature.is_rough
         taper = self.regularizer.penalty._taper(self.regularizer.alpha)
         if not self.problem.loss.convex:
             taper = None

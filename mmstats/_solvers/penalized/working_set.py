@@ -160,13 +160,23 @@ class Curvature:
             span = slice(*self.bounds[group : group + 2])
             self.diagonal[span] = np.linalg.eigvalsh(self.matrix[span, span])[-1]
 
-    def refresh(self, point: Point) -> None:
+    def refresh(self, point: Point, rough: bool = False) -> None:
+        """A ``rough`` Hessian may be in single precision: it sets the steps, not the optimum."""
         part = self._working.part
         self.work, self.factor = 0.0, Factor()
         if self.size != part.objective.size or not self.size:
             self.size = 0
             self._lay_out()
-        hessian = part.objective.hessian(point.theta, not part.loss.convex)
+        self._frozen = part, point.theta
+        vars(self).pop("_frozen_predictor", None)
+        plain = part.loss.separable and not part.loss.n_aux
+        # Unstandardized columns could leave the range of single precision.
+        in_range = 1e-6 < part.spread.min(initial=1) <= part.spread.max(initial=1) < 1e6
+        self.is_rough = rough and self._working.compiled and plain and in_range
+        if self.is_rough:
+            hessian = self._single_hessian()
+        else:
+            hessian = part.objective.hessian(point.theta, not part.loss.convex)
         if len(hessian) < self.size:
             coefs, hessian = hessian, np.diag(part.metric(point))
             hessian[: len(coefs), : len(coefs)] = coefs
@@ -174,8 +184,14 @@ class Curvature:
             hessian = hessian[np.ix_(self.order, self.order)]
         self.matrix[: self.size, : self.size] = hessian
         self._bound_groups()
-        self._frozen = part, point.theta
-        vars(self).pop("_frozen_predictor", None)
+
+    def _single_hessian(self) -> Array:
+        part = self._working.part
+        block = part.rows.whole()
+        second = block.weigh(part.loss.second(block.y, *self._frozen_predictor)).clip(0)
+        largest = float(second.max()) or 1.0
+        X = np.multiply(block.X, np.sqrt(second / largest)[:, None], dtype=np.float32)
+        return np.multiply(X.T @ X, largest / part.objective.design.total_weight, dtype=float)
 
     @cached_property
     def _frozen_predictor(self) -> tuple[Array, Array]:
