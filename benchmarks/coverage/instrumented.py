@@ -110,6 +110,9 @@ def cells() -> Iterator[Cell]:
         if name in ("l2e", "probit"):
             yield further(f"{name}, n = 100", fit, truth, 100)
             yield further(f"{name}, 40 clusters", partial(fit, cluster="g"), truth, draw=clustered)
+        if name == "probit":
+            jackknife = partial(fit, cluster="g", cov_type="CR3")
+            yield further("probit, 40 clusters, CR3", jackknife, truth, draw=clustered)
         if name in ("l2e", "poisson"):
             fit = partial(_fit, model, f"{y} ~ x | g | d ~ z + z2")
             yield further(f"{name}, absorbed", fit, truth, draw=partial(draw, groups=100))
