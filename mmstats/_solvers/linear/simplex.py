@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import lru_cache
 
@@ -121,7 +122,7 @@ def simplex(
 
 
 def _walk_each(state: _Tableau, endless: Array, limit: int, compiled: bool) -> list[int]:
-    pivots = walk
+    pivots: Callable[..., int] = walk
     if compiled:
         from mmstats._solvers.linear import compiled_walk
 
