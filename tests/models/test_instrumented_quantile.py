@@ -1,5 +1,6 @@
 """Instrumented quantiles, against a linear program, statsmodels and their own definitions."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -101,6 +102,7 @@ def test_a_list_of_quantiles_is_the_usual_path():
     assert path.anderson_rubin(1).df == 6
     assert path.anderson_rubin(1).pvalue > 0.05 > 10 * path.anderson_rubin(0).pvalue
     assert "2SLS" in [text.get_text() for text in path.plot("d")[0].get_legend().get_texts()]
+    plt.close()
     with pytest.raises(ValueError, match=r"res\[0.5\]"):
         path.weak_iv_interval()
 

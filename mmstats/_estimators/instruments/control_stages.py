@@ -203,6 +203,6 @@ class TwoStages:
 
     def covariance(self, options: CovarianceOptions) -> Covariance:
         """That of the second stage's theta, by its own estimator."""
-        if self.second.objective.loss.location and not scale_of(self.second) > 0:
+        if self.second.estimator.at_scale(1.0) is not None and not scale_of(self.second) > 0:
             return self.second.covariance(options)
         return replace(self.second, given_scores=self.scores_of).covariance(options)
