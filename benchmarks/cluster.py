@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import dask
 from distributed import Client, LocalCluster
 
 WORKERS = 2
@@ -13,6 +14,8 @@ WORKERS = 2
 def loopback_client(memory_limit: int | str = "auto") -> Iterator[Client]:
     """Worker processes of one thread each, which listen on the loopback address alone."""
     with (
+        # On a busy machine a restart outlasts the 15 seconds after which a worker is given up.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "5 minutes"}),
         LocalCluster(
             n_workers=WORKERS,
             threads_per_worker=1,

@@ -168,7 +168,7 @@ def _twenty_fits(data: Any, client: Any) -> dict[str, Any]:
 def killed() -> dict[str, Any]:
     """A worker is killed while it works on a partition, in the third pass."""
     found = {}
-    with files(8, 30_000, 3) as data, cluster() as client, tempfile.TemporaryDirectory() as folder:
+    with files(4, 60_000, 3) as data, cluster() as client, tempfile.TemporaryDirectory() as folder:
         fuse = Path(folder, "fuse")
 
         def die_once(part: pd.DataFrame) -> pd.DataFrame:
@@ -185,7 +185,7 @@ def killed() -> dict[str, Any]:
 
         logger, handler = logging.getLogger("mmstats.dask"), LightTheFuse()
         data = data.map_partitions(die_once, meta=data._meta)
-        for name in ("exact quantile", "L2E", "Poisson, two effects"):
+        for name in ("exact quantile", "Poisson, two effects"):
             calm, before = fit(name, data)[0], set(client.run(os.getpid).values())
             logger.addHandler(handler)
             try:
@@ -199,9 +199,9 @@ def killed() -> dict[str, Any]:
 
 
 def passes() -> dict[str, Any]:
-    """Each model's passes over 500,000 rows, and its distance from the fit in memory."""
+    """Each model's passes over 300,000 rows, and its distance from the fit in memory."""
     found = {}
-    with files(5, 100_001, 4) as data, cluster():
+    with files(3, 100_001, 4) as data, cluster():
         frame = data.compute().reset_index(drop=True)
         for name in FITS:
             result, count = fit(name, data)

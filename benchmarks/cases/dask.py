@@ -19,7 +19,6 @@ from benchmarks import data
 from benchmarks.harness import Case, Data, Figure, Peer, shape
 
 OPTIONAL = True
-# Dask pauses a worker at 80% of this, and its memory creeps to about 350 MB over a run.
 WORKER_BYTES = 500_000_000
 COLUMNS = 20
 RIGHT = " + ".join(f"x{j}" for j in range(1, COLUMNS))
@@ -82,7 +81,7 @@ def figures(d: Data, seen: Data) -> list[Figure]:
     on_disk = sum(file.stat().st_size for file in d.files)
     workers = d.client.run(os.getpid).values()
     return [
-        Figure("passes over the files", len(seen.passes), 30),
+        Figure("passes over the files", len(seen.passes), 8),
         Figure("files ÷ workers' memory", on_disk / (len(workers) * WORKER_BYTES)),
         Figure("workers that died", len(d.workers - set(workers)), 0),
         Figure("client's peak memory, MB", seen.peak / 1e6, 1000),

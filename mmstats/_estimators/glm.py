@@ -7,13 +7,14 @@ from typing import cast
 
 import numpy as np
 
-from mmstats._estimators.base import ModelFit
+from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.likelihood import MaximumLikelihood
 from mmstats._estimators.sample import Sample
 from mmstats._inference.covariance import Covariance, CovarianceOptions
 from mmstats._inference.fit import Fit
+from mmstats._linalg.design import Design
 from mmstats._linalg.rows import Block
-from mmstats._losses.base import NO_AUX
+from mmstats._losses.base import NO_AUX, Loss
 from mmstats._losses.glm import GLMLoss
 from mmstats._solvers.likelihood import Separated, maximize_likelihood
 from mmstats._solvers.objective import Objective
@@ -43,6 +44,10 @@ class QuasiLikelihood(MaximumLikelihood):
 
     def default_cov_type(self, weighted: bool) -> str:
         return super().default_cov_type(weighted and not self.precisions)
+
+    def minimize(self, sample: Sample) -> ModelFit:
+        sample.design.rows.foresee(lambda: null_level(self, sample, self.loss(sample)))
+        return Estimator.minimize(self, sample)
 
     def start(self, objective: Objective) -> Array:
         """A constant; or where that leaves some row no mean, one step from means near y."""
@@ -152,6 +157,15 @@ class QuasiLikelihood(MaximumLikelihood):
             )
             return fit.warning(message, DegenerateFitWarning)
         return fit
+
+
+def null_level(estimator: Estimator, sample: Sample, loss: Loss) -> float:
+    """The linear predictor of the model without predictors."""
+    rows = sample.design.rows.transformed(lambda block: replace(block, X=np.ones((len(block), 1))))
+    ones = Design(rows, sample.nobs)
+    ones.gram, ones.constant = np.ones((1, 1)), np.ones(1)
+    objective = Objective(ones, loss)
+    return float(estimator.solve(objective, estimator.start(objective), Controls()).theta[0])
 
 
 def _has_means(objective: Objective, theta: Array) -> bool:

@@ -20,9 +20,10 @@ from mmstats._losses.norms import Norm
 from mmstats._losses.robust import MLoss
 from mmstats._solvers.high_breakdown import exact_plane, s_estimate
 from mmstats._solvers.m_estimator import minimize_at_scale, minimize_with_scale
+from mmstats._solvers.m_estimator_passes import settle_in_few_passes
 from mmstats._solvers.objective import Objective, Predictor
 from mmstats._solvers.rivals import rival_minima
-from mmstats._solvers.smooth import Controls
+from mmstats._solvers.smooth import Controls, spares_passes
 from mmstats._solvers.solution import Convergence, Solution
 from mmstats._typing import Array
 from mmstats.errors import DegenerateFitWarning
@@ -94,10 +95,20 @@ class MEstimator(Estimator):
             'points still pull the fit. M="bisquare" resists them.',
         )
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it has one minimum at each scale, which is the MAD, and the default solver."""
+        starts = self.first != "robust" and self.start_params is None and self.start_scale is None
+        by_mad = self.update_scale and not callable(self.scale_est)
+        usual = self.norm.convex and self.norm.bounded and self.controls == Controls()
+        return starts and by_mad and usual
+
     def _settled(self, sample: Sample) -> tuple[float, Solution]:
         """The final scale, which is zero for a degenerate fit, and the minimum at it."""
         design, scale = sample.conditioned.design, self.start_scale
         objective = Objective(design, MLoss(self.norm, 1.0))
+        if spares_passes(objective) and self._is_plain and (few := settle_in_few_passes(objective)):
+            return few
         if self.first == "robust":
             found = s_estimate(design, self.seed, design.total_weight)
             theta, scale = found.coefs, found.scale if scale is None else scale

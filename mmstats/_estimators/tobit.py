@@ -14,7 +14,8 @@ from mmstats._estimators.sample import Sample
 from mmstats._formula import ModelData
 from mmstats._inference.covariance import Covariance, CovarianceOptions, undefined
 from mmstats._inference.fit import Fit
-from mmstats._linalg.rows import Block
+from mmstats._linalg.design import Design
+from mmstats._linalg.rows import Block, MemoryRows
 from mmstats._losses.tobit import TobitLoss
 from mmstats._solvers.objective import Objective
 from mmstats._solvers.smooth import Controls
@@ -59,7 +60,7 @@ def _spread(sample: Sample) -> float:
     # It is only a unit, and so is not worth passes of its own.
     design = sample.design
     if not design.rows.in_memory and np.ptp(design.rows.sample(100_000).y):
-        design = design.sample(100_000)
+        design = Design(MemoryRows(design.rows.sample(100_000)))
     rows, weight = design.rows, design.total_weight
     mean = rows.sum(lambda block: block.total(block.y)) / weight
     return float(np.sqrt(rows.sum(lambda block: block.total((block.y - mean) ** 2)) / weight))

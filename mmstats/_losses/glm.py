@@ -80,6 +80,7 @@ class GLMLoss(Family):
 
     def of(self, design: Design) -> Self:  # type: ignore[override]
         weight = design.total_weight
+        design.rows.foresee(lambda: self.intercepts(design))
         mean = design.rows.sum(lambda block: block.total(block.y)) / weight
         spread = float(design.rows.sum(lambda block: block.total((block.y - mean) ** 2))) / weight
         # A normal response may centre on zero, so its own size is that of its spread.

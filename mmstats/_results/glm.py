@@ -5,14 +5,12 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
 
-from mmstats._estimators.glm import QuasiLikelihood, pearson_squares
-from mmstats._linalg.design import Design
+from mmstats._estimators.glm import QuasiLikelihood, null_level, pearson_squares
 from mmstats._linalg.rows import Block
 from mmstats._losses.base import NO_AUX
 from mmstats._losses.glm import GLMLoss
@@ -21,8 +19,6 @@ from mmstats._messages import Unavailable, choose, strict_keywords
 from mmstats._results.discrete import OVERDISPERSED, ScalarResults, event_note
 from mmstats._results.fitted import lazy_on_dask, linear_predictor, with_prediction_errors
 from mmstats._results.prediction import Prediction
-from mmstats._solvers.objective import Objective
-from mmstats._solvers.smooth import Controls
 from mmstats._typing import Array
 
 
@@ -178,11 +174,7 @@ class GLMResults(ScalarResults):
 
     @cached_property
     def _null_level(self) -> float:
-        rows = self._fit.sample.design.rows
-        ones = Design(rows.transformed(lambda b: replace(b, X=np.ones((len(b), 1)))), self.nobs)
-        objective = Objective(ones, self._loss)
-        start = self._estimator.start(objective)
-        return float(self._estimator.solve(objective, start, Controls()).theta[0])
+        return null_level(self._estimator, self._fit.sample, self._loss)
 
     @property
     def _null_predictor(self) -> Callable[[Block], Array]:
@@ -299,6 +291,8 @@ class GLMResults(ScalarResults):
 
     def _known(self, names: dict[str, str]) -> dict[str, object]:
         """Those of these measures that the family and the fit have."""
+        if (source := getattr(self._record.data, "source", None)) is not None:
+            source.foresee(*(partial(getattr, self, name) for name in names.values()))
         return {label: getattr(self, name) for label, name in names.items() if hasattr(self, name)}
 
     def _statistics(self) -> list[tuple[str, object]]:

@@ -331,6 +331,8 @@ class MultiQuantileResults(Results):
     def _statistics(self) -> list[tuple[str, object]]:
         if self._record.data.instruments:
             return [("Quantiles", len(self)), *self._plain[0]._smoothing()]
+        if (source := getattr(self._record.data, "source", None)) is not None:
+            source.foresee(*(lambda part=part: part.prsquared for part in self._plain))
         shares = [
             (f"Pseudo R-squared, q={part.q:g}", f"{part.prsquared:.4f}") for part in self._plain
         ]

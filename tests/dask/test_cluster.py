@@ -14,6 +14,7 @@ import pytest
 import mmstats
 from benchmarks.cluster import loopback_client
 from mmstats import _progress
+from mmstats._dask import partitions
 from tests.support.partitioned import assert_same_fit, cut
 
 RIGHT = " ~ x1 + x2 + sector"
@@ -124,3 +125,30 @@ def test_losing_a_worker_in_the_middle_of_a_pass_changes_nothing(client, frame, 
     assert_same_fit(result, mmstats.l2e("y" + RIGHT, frame).fit())
     # Closing a cluster while it is restarting a worker can hang.
     client.wait_for_workers(2, timeout=60)
+
+
+def test_effects_merge_on_the_client_within_its_limit(client, frame, monkeypatch):
+    monkeypatch.setattr(partitions, "_HELD_BYTES", 1)
+    formula, data = "count ~ x1 | firm + year", cut(frame, 1000, 1000)
+    ours, expected = (mmstats.poisson(formula, each).fit(cluster="firm") for each in (data, frame))
+    assert_same_fit(ours, expected)
+
+
+def test_paused_workers_end_the_fit_with_advice(client, frame):
+    def limit(share, dask_worker):
+        manager = dask_worker.memory_manager
+        old, manager.memory_pause_fraction = manager.memory_pause_fraction, share
+        return old
+
+    usual, *_ = client.run(limit, 1e-6).values()
+    try:
+        while set(client.run(lambda dask_worker: dask_worker.status.name).values()) != {"paused"}:
+            pass
+        with (
+            dask.config.set({"mmstats.patience": "2s"}),
+            pytest.raises(mmstats.DataError, match=r"paused 2 of 2 workers.*memory_limit"),
+        ):
+            mmstats.ols("y ~ x1", cut(frame, 1000))
+    finally:
+        client.run(limit, usual)
+    assert_same_fit(mmstats.ols("y ~ x1", cut(frame)).fit(), mmstats.ols("y ~ x1", frame).fit())

@@ -326,6 +326,6 @@ def test_many_dummies_point_to_the_bar():
 def test_dask_is_refused(df):
     lazy = pytest.importorskip("dask.dataframe").from_pandas(df, npartitions=2)
     with pytest.raises(NotImplementedError, match=r"Absorbing g.*Dask"):
-        mmstats.ols("y ~ x | g", lazy)
+        mmstats.quantreg("y ~ x | g", lazy)
     with pytest.raises(DataError, match="Dask"):
         from_arrays(df.y, df[["x"]], absorb=lazy.g)
