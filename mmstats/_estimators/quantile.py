@@ -56,15 +56,15 @@ def read_levels(q: Any) -> Array:
         levels = np.asarray(q, dtype=float)
     except (TypeError, ValueError):
         levels = np.array(np.nan)
-    if levels.ndim > 1 or levels.size == 0 or not np.all((levels > 0) & (levels < 1)):
+    if levels.ndim > 1 or levels.size == 0 or not all(0 < each < 1 for each in levels.flat):
         raise ValueError(
             f"q must be a number strictly between 0 and 1 (0.5 is the median), or a list of "
             f"them, not {q!r}."
         )
     # Levels made by arithmetic, such as 0.30000000000000004, would be unusable as labels.
-    tidy = np.round(levels, 12)
+    tidy = levels.round(12)
     levels = np.where(np.abs(tidy - levels) < 1e-14 * levels, tidy, levels)
-    if np.unique(levels).size < levels.size:
+    if len(set(levels.flat)) < levels.size:
         raise ValueError(f"q must not name a quantile twice: {q!r}.")
     return levels
 

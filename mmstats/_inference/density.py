@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from statistics import NormalDist
+from statistics import NormalDist, median
 from typing import cast
 
 import numpy as np
@@ -103,7 +103,7 @@ def is_informative(objective: Objective, hessian: Array) -> bool:
         inverse = positive_inverse(whitened)
     except np.linalg.LinAlgError:
         return False
-    return bool(np.diagonal(inverse).max() * np.median(np.diagonal(whitened)) < 1e8)
+    return bool(inverse.diagonal().max() * median(whitened.diagonal().tolist()) < 1e8)
 
 
 def difference_hessian(

@@ -80,7 +80,8 @@ def _hessians(fits: Sequence[Fit], kind: str, neighbours: Neighbours) -> list[Ar
         near = [fits[at] for at in roomy]
         levels = np.array([_check(fit).levels[0] for fit in near])
         h = np.array([density.half_window(q, fits[0].nobs) for q in levels])
-        lower, upper = np.split(neighbours(np.concatenate([levels - h, levels + h]), near * 2), 2)
+        both = neighbours(np.concatenate([levels - h, levels + h]), near * 2)
+        lower, upper = both[: h.size], both[h.size :]
         # "nid" stays as R defines it.
         works = [
             partial(density.difference_hessian, *each, steady=kind != "nid")
@@ -367,7 +368,7 @@ def _meat(fits: Sequence[Fit], options: CovarianceOptions) -> Array:
         signs = rows.sum(products, levels.size) / (n - first.objective.n_coefs)
     squared = _squared_gram(first)
     if loss.n_levels == 1:
-        return np.kron(signs, squared)
+        return signs * squared if levels.size == 1 else np.kron(signs, squared)
     # Level k's regressors are (x, contrasts[k]), and the constant is one of the columns.
     constant = first.objective.design.constant
     mean, pool = squared @ constant, np.full(levels.size, 1 / levels.size)

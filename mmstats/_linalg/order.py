@@ -13,7 +13,8 @@ _MIDDLE = np.array([0.5 - 1e-12, 0.5 + 1e-12])
 def quantile(values: Array, q: float | Array, weights: Array | None = None) -> Array:
     """The smallest value with at least a share q of the weight at or below it."""
     if weights is None:
-        ranks = np.clip(np.ceil(np.multiply(q, values.size)).astype(int) - 1, 0, values.size - 1)
+        ranks = np.ceil(np.multiply(q, values.size)).astype(int) - 1
+        ranks = np.minimum(np.maximum(ranks, 0), values.size - 1)
         return (np.partition(values, ranks) if ranks.size == 1 else np.sort(values))[ranks]
     order = np.argsort(values)
     mass = np.cumsum(weights[order])

@@ -11,8 +11,6 @@ import numpy as np
 from mmstats._estimators import pipeline
 from mmstats._estimators.base import Estimator, ModelFit
 from mmstats._estimators.cross_validation import Folds
-from mmstats._estimators.instruments.quantile import InstrumentedQuantile, JointInstrumentedFit
-from mmstats._estimators.instruments.stages import Stages
 from mmstats._estimators.quantile import JointFit, Quantile, read_levels
 from mmstats._inference import statsmodels_quantile as replica
 from mmstats._inference.covariance import CovarianceOptions
@@ -125,6 +123,8 @@ class QuantReg(Model):
         }
         kind, instruments = Quantile, self.data.instruments
         if instruments:
+            from mmstats._estimators.instruments.quantile import InstrumentedQuantile
+
             kind = InstrumentedQuantile
             if len(instruments.endogenous) > 1 and smoothing["smooth"] is None:
                 smoothing["smooth"] = "gaussian"
@@ -157,10 +157,12 @@ class QuantReg(Model):
     def _estimate(self, estimator: Any, constraints: Any, folds: Folds | None) -> ModelFit:
         sample = self._sample
         if self.data.instruments:
+            from mmstats._estimators.instruments.stages import Stages
+
             notes = Stages.of(sample).notes() + sample.notes()
             each = replace(estimator, q=np.atleast_1d(estimator.q).tolist()).fit_levels(sample)
             fits = [replace(fit, notes=notes + fit.notes) for fit in each]
-            return JointInstrumentedFit.of(fits) if np.ndim(estimator.q) else fits[0]
+            return self._joined(fits) if np.ndim(estimator.q) else fits[0]
         if constraints is not None or not np.ndim(estimator.q):
             return pipeline.estimate(estimator, sample, constraints, folds)
         if self.data.shapes or self.data.absorbed:
@@ -176,9 +178,15 @@ class QuantReg(Model):
 
     def _restored(self, record: Record) -> ModelFit:
         if record.levels:
-            kind = JointInstrumentedFit if self.data.instruments else JointFit
-            return kind.of([self._restored(level) for level in record.levels])
+            return self._joined([self._restored(level) for level in record.levels])
         return super()._restored(record)
+
+    def _joined(self, fits: list[Any]) -> ModelFit:
+        if not self.data.instruments:
+            return JointFit.of(fits)
+        from mmstats._estimators.instruments.quantile import JointInstrumentedFit
+
+        return JointInstrumentedFit.of(fits)
 
 
 quantreg = formula_function(

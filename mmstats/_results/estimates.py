@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -52,6 +52,12 @@ def unless(refusal: Callable[[Any], str | None]) -> Callable[[_Member], _Member]
 
 def with_errors(member: _Member) -> _Member:
     return unless(lambda result: None if result._has_errors else NO_ERRORS)(member)
+
+
+@lru_cache(maxsize=8)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Copying an index is much quicker than making one, which shows in a loop of small fits."""
+    return pd.Index(list(names))
 
 
 class Estimates:
@@ -296,7 +302,7 @@ class Estimates:
     def _shaped(self, values: Array) -> Any:
         labels = self._record.equations
         if not labels:
-            return pd.Series(values, index=self._record.term_names)
+            return pd.Series(values, _index(tuple(self._record.term_names)).copy(deep=True))
         return pd.DataFrame(
             values.reshape(len(labels), -1).T, self._record.term_names, list(labels)
         )
