@@ -186,6 +186,7 @@ def minimize_checks(objectives: Objective, start: Array, controls: Controls) -> 
         centres = np.array([pilot.theta for pilot in pilots])
         # A small program costs the same whatever its rows, and more of them spare a second round.
         count = max(band_size(n_terms, objectives.size), 800 // total)
+        count *= 1 if objectives.design.rows.in_memory else 3  # A second round costs two passes.
     terms, solutions = CheckTerms(objectives), []
     method = "mm + exact finish" if pilots else "linear program"
     together = 32 if objectives.size <= MOST_TOGETHER else 1
@@ -206,6 +207,7 @@ def _pilots(objectives: Objective, start: Array, controls: Controls) -> list[Sol
     few = max(pilot_size(objectives), int(8 * size / rarest))
     few = few if n_rows >= max(8 * few, 30_000) else n_rows
     costly = not objectives.design.rows.in_memory  # Each step on all rows reads them again.
+    few = min(2 * few, n_rows) if costly else few
     pilots: list[Solution] = []
     for k, single in enumerate(singles):
         theta = start[k] if start.ndim > 1 else pilots[-1].theta if pilots else start
