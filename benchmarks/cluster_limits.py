@@ -141,7 +141,9 @@ def too_large() -> dict[str, Any]:
         with files(4, 1000, 3) as data:
             fit("least squares", data)
             client.run(hoard)
-            return found | {"paused workers": refusal(data)}
+            found["paused workers"] = refusal(data)
+            client.run(lambda: delattr(threading.main_thread(), "hoard"))
+    return found
 
 
 def creep() -> dict[str, Any]:

@@ -25,9 +25,12 @@ def settle_in_few_passes(objective: Objective) -> tuple[float, Solution] | None:
     """The scale and the solution of `minimize_with_scale`, or None if these steps fail."""
     sample = objective.sample(max(3 * pilot_size(objective), 100_000))
     block, rows = sample.design.rows.whole(), objective.design.rows
-    if block.offset is not None or not (found := _pilot(sample, block)):
+    whole = len(block) == rows.n_rows
+    if block.offset is not None or not (found := _pilot(sample, block, None if whole else 1e-5)):
         return None
-    (theta, scale), history = found, []
+    if whole:
+        return found
+    scale, theta, history = found[0], found[1].theta, []
     for steps in range(_MOST_STEPS):
         current, nudged = (at_scale(objective, scale * by) for by in (1, 1 + _NUDGE))
         later = [partial(work, theta) for work in (current.hessian, nudged.gradient)]
@@ -57,7 +60,7 @@ def settle_in_few_passes(objective: Objective) -> tuple[float, Solution] | None:
     return None
 
 
-def _pilot(sample: Objective, block: Block) -> tuple[Array, float] | None:
+def _pilot(sample: Objective, block: Block, tol: float | None) -> tuple[float, Solution] | None:
     def scale_of(theta: Array) -> float:
         return median(np.abs(block.y - block.X @ theta), block.weights) / NORMAL_MAD
 
@@ -67,9 +70,9 @@ def _pilot(sample: Objective, block: Block) -> tuple[Array, float] | None:
     if (scale := scale_of(start)) <= floor:
         return None
     found, scale = minimize_with_scale(
-        at_scale(sample, scale), start, scale_of, Controls(tol=1e-5), floor
+        at_scale(sample, scale), start, scale_of, Controls(tol=tol), floor
     )
-    return (found.theta, scale) if found.convergence.converged and scale > floor else None
+    return (scale, found) if found.convergence.converged and scale > floor else None
 
 
 def _scale_near(objective: Objective, sample: Block, theta: Array) -> Scale | None:
