@@ -30,6 +30,7 @@ LINES = (
     Line("Exact quantile, up to 2,000 rows", "R's rq", "small: exact.* (500|2,000) ×", "R", True),
     Line("Exact quantile with errors", "statsmodels", "formula: .*errors", "stats", True),
     Line("Exact quantile, many levels", "R's sparse rq", "(formula|absorbed): exact", "R rq, sfn"),
+    Line("19 quantiles with errors", "R's rq", "quantile: 19 quantiles with errors", "R rq"),
     Line("Smoothed quantile", "R's conquer", "quantile: smoothed", "R conquer$", True),
     Line("Instrumented quantile", "R's rq on a grid of 100", "instrumented_quantile:", "R rq"),
     Line("Censored quantile", "R's crq", "censored: (Powell|Peng)", "R crq"),
@@ -49,6 +50,7 @@ LINES = (
     Line("Lasso path, 50 columns", "glmnet's default", "small: lasso", "R glmnet.*1e-07", True),
     Line("Lasso, SCAD and MCP paths", "skglm", r"penalized: \w+ path", "skglm"),
     Line("Cross-validated quantile lasso", "R's conquer", "penalized: cross", "R conquer"),
+    Line("Conley's errors", "R's fixest", "dependent: Conley", "R fixest"),
     Line("Total-variation curve", "R's rqss", "shapes: tv", "R rqss"),
 )
 
