@@ -325,13 +325,13 @@ class Model:
         swap improves. L2E and redescending norms begin from a robust sparse fit. An M-estimator's
         scale and a smoothing bandwidth are held along the path.
 
-        ``method="auto"`` is "cd" (proximal Newton steps by coordinate descent) for smooth losses,
-        and the simplex method for piecewise-linear ones, where every method ends on the exact
-        optimum. "mm" is iterated soft-thresholding with SQUAREM, "admm" works on quadratic models,
-        and "ip" is an interior point for piecewise-linear losses and "fused". "l0" and "sparse"
-        take "swap" or "pd" (the proximal distance method); "nuclear" and "rank" take "sylvester",
-        "pd" or "mm". Where Numba's cache cannot be written, each process compiles the kernels
-        again.
+        ``method="auto"`` takes proximal Newton steps for smooth losses, as "cd" does by coordinate
+        descent, and the simplex method for piecewise-linear ones, where every method ends on the
+        exact optimum. "mm" is iterated soft-thresholding with SQUAREM, "admm" works on quadratic
+        models, and "ip" is an interior point for piecewise-linear losses and "fused". "l0" and
+        "sparse" take "swap" or "pd" (the proximal distance method); "nuclear" and "rank" take
+        "sylvester", "pd" or "mm". The first fit compiles for some seconds; where Numba's cache
+        cannot be written, each process does.
 
         With absorbed effects the objective is that of a fit with unpenalized dummies, so columns
         are scaled by their whole variance. Columns that the effects explain get a zero, and zero

@@ -167,6 +167,7 @@ def test_labels_are_no_numeric_response(name, dtype):
 
 
 @every_route
+@pytest.mark.filterwarnings("ignore:No row is censored")
 def test_a_constant_response(name, entry):
     spec, df = MODELS[name], sample()
     df[spec.response] = df[spec.response].max()
