@@ -52,7 +52,7 @@ class Model:
 
     def fit(self, problem: Problem, **options: Any) -> Any:
         arguments = self.arguments | ({self.splits: "_group"} if self.splits else {})
-        arguments = self.arguments | ({"groups": problem.groups} if problem.groups else {})
+        arguments |= {"groups": problem.groups} if problem.groups else {}
         model = getattr(mmstats, self.function)(problem.formula, problem.frame, **arguments)
         if self.absorbs:  # Its bootstrap resamples the levels, so its own errors do too.
             options["cluster"] = problem.absorbed
