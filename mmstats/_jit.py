@@ -43,7 +43,7 @@ def jit_sums(function: _Function) -> _Function:
 
 @cache
 def _kernel(function: Callable[..., Any], liberties: tuple[str, ...] = ()) -> Any:
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     kernel: Any = numba.njit(fastmath=set(liberties), **options)(function)
     if kernel is function:  # NUMBA_DISABLE_JIT is set.
         return function

@@ -98,7 +98,7 @@ def from_formula(
     partitions = Partitions({"data": used, **arguments.collections})
 
     reader.learn(lambda: stateful.study(reader, partitions, recipe.open))
-    merges = [_merged, OnClient(Cells.merge)][: 1 + bool(reader.formula.absorbed)]
+    merges: list[Any] = [_merged, OnClient(Cells.merge)] if reader.formula.absorbed else [_merged]
     (survey, sizes, probes), *cells = partitions.several(
         lambda pieces: _survey(recipe, pieces)[: len(merges)], merges, None
     )

@@ -58,7 +58,8 @@ class _Sized(NamedTuple):
     n_bytes: int
 
 
-class OnClient(NamedTuple):
+@dataclass(frozen=True)
+class OnClient:
     """A way to combine values that together may be too large for a worker."""
 
     merge: Combine

@@ -9,7 +9,7 @@ import inspect
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -115,7 +115,9 @@ def _is_busy(worker: Mapping[str, Any]) -> bool:
     return bool(counts.get("executing") or counts.get("long-running"))
 
 
-def finished(client: Any, wanted: Sequence[Any], marks: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+def finished(
+    client: Any, wanted: Sequence[Any], marks: Sequence[Any]
+) -> Generator[tuple[Any, Any], None, None]:
     """The key of each task as it ends, with its value if it is ``wanted`` and not a mere mark.
 
     A value leaves its worker at once, so gathered rows never pile up there.

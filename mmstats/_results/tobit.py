@@ -176,8 +176,8 @@ class TobitResults(DiscreteResults):
             dfs.append(wider._df_of(both))
         df = np.concatenate(dfs) if np.ndim(dfs[0]) else dfs[0]
         errors = np.sqrt(np.concatenate(variances))
-        mean, rate = self._link
-        return Prediction(rows.labels, rows.eta, errors, df, lambda eta: mean(eta) + limits, rate)
+        mean, slope = self._link
+        return Prediction(rows.labels, rows.eta, errors, df, lambda eta: mean(eta) + limits, slope)
 
     @property
     def _n_parameters(self) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,9 @@ def settle_in_few_passes(objective: Objective) -> tuple[float, Solution] | None:
     scale, theta, history = found[0], found[1].theta, []
     for steps in range(_MOST_STEPS):
         current, nudged = (at_scale(objective, scale * by) for by in (1, 1 + _NUDGE))
-        later = [partial(work, theta) for work in (current.hessian, nudged.gradient)]
+        later: list[Callable[[], Any]] = [
+            partial(work, theta) for work in (current.hessian, nudged.gradient)
+        ]
         later.append(partial(_scale_near, objective, block, theta))
         rows.foresee(*later)
         point = current.evaluate(theta)

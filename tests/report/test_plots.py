@@ -44,7 +44,10 @@ def shows(ax, values, axis=1):
 def test_every_plot_has_labels_and_data(kind):
     result = saved.fitted(kind)
     plots = {"plot_coefs": (), "plot_convergence": (), "plot_fit": ("x",)}
-    if hasattr(result, "outliers"):
+    if kind in ("rif", "qte", "decomposition"):  # They descend no loss, and fit no rows.
+        assert not hasattr(result, "plot_convergence") and not hasattr(result, "plot_fit")
+        plots = {"plot_coefs": ()}
+    elif hasattr(result, "outliers"):
         plots |= {"plot_weights": (), "plot_diagnostics": ()}
     for name, arguments in plots.items():
         ax = axes()

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -88,7 +88,8 @@ def stacked(sums: Sequence[Sums]) -> Array:
 
 def on_rows(starts: Array, alpha: Array, block: Block) -> Array:
     """Each row's sum of the (..., size) effects. ``starts`` has where each factor's begin."""
-    return sum(alpha[..., codes] for codes in block.extra["levels"] + starts[:, None])
+    first, *others = (alpha[..., codes] for codes in block.extra["levels"] + starts[:, None])
+    return sum(others, first)
 
 
 def _variables(block: Block) -> Array:
@@ -96,7 +97,8 @@ def _variables(block: Block) -> Array:
     return np.vstack([dense(block.X).T, *block.extra.get("instruments", ()), block.y])
 
 
-class Sweep(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sweep:
     """The effects that fit each of the `_variables`, and which of those they leave something of."""
 
     starts: Array
@@ -159,7 +161,7 @@ class PartitionedSample(AbsorbedSample):
         objective = Objective(Design(rows.transformed(sweep), self.nobs), Squared())
         rows.foresee(lambda: objective.design.gram, objective.least_squares)
         left = objective.design.rows.sum(_squares, origin.size) / self.nobs
-        return sweep._replace(varies=left > _UNSOLVED * spread + _ROUNDED * origin**2), left
+        return replace(sweep, varies=left > _UNSOLVED * spread + _ROUNDED * origin**2), left
 
     @cached_property
     def within(self) -> Design:

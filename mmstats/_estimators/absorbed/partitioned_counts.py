@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -102,7 +102,7 @@ def fit_counts(estimator: Estimator, sample: PartitionedSample) -> PartitionedCo
     local = Design(design.rows.transformed(partial(_local, point, newton.between)), sample.nobs)
     local.gram = design.gram
     fit = AbsorbedFit.of(estimator, sample, loss, Solution(point.theta, history[-1], record))
-    given = vars(fit) | {"objective": Objective(local, loss)}
+    given: dict[str, Any] = vars(fit) | {"objective": Objective(local, loss)}
     return PartitionedCountFit(**given, alpha=point.alpha, curvature=newton.hessian)
 
 
@@ -118,7 +118,9 @@ def _start(sample: PartitionedSample, loss: Loss, shape: tuple[int, ...]) -> _Po
             "look for wild values among the predictors."
         )
     cells = Block(np.empty((counts.size, 0)), counts, offset=np.log(exposures))
-    found = minimize_absorbed(type(loss)(counts.mean()), cells, effects, Controls(tol=1e-6))
+    found = minimize_absorbed(
+        cast(Any, type(loss))(counts.mean()), cells, effects, Controls(tol=1e-6)
+    )
     return _Point(sample.starts, theta, found.alpha)
 
 

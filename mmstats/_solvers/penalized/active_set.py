@@ -206,7 +206,7 @@ class Factor:
         if count < 0:
             return None
         if len(self._upper) < x.size:
-            upper = np.empty(hessian.shape)
+            upper = np.empty((len(hessian), len(hessian)))
             upper[:count, :count] = self._upper[:count, :count]
             self._upper, self._members = upper, np.resize(self._members, len(hessian))
         model = hessian, np.zeros(x.size), x, gradient.copy(), caps, tolerances

@@ -7,7 +7,7 @@ The Hessian has a slot for each coordinate that has been active, in the order of
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -160,7 +160,8 @@ def newton_steps(
     x, slope, extra, limits = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     tolerances, members, seen = np.empty(size), np.empty(size, np.int64), np.empty(size)
     # A literal 0 would have each function that is given it compiled a second time.
-    none, convex = np.int64(0), not data.has_aux
+    none: Any = np.int64(0)  # A literal 0 would have each kernel that takes it compiled twice.
+    convex = not data.has_aux
     accuracy = 1e-3 if convex else 1e-2
     used = done = memory.used[0]
     for j in range(size):
