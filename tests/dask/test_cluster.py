@@ -110,7 +110,7 @@ def test_losing_a_worker_in_the_middle_of_a_pass_changes_nothing(client, frame, 
 
     class LightTheFuse(logging.Handler):
         def emit(self, record):
-            if record.args[0] == 5:
+            if record.args[0] == 2:
                 fuse.touch()
 
     data = cut(frame, 1000, 1000).map_partitions(end_this_worker_once, meta=frame.iloc[:0])

@@ -178,7 +178,9 @@ def test_a_large_fit_takes_few_passes_and_gathers_few_rows(model, caplog):
     ours.summary()
     assert_same_fit(ours, fit(model, frame, "x1 + x2 + w"))
     assert len(gathered(caplog)) <= 8
-    assert sum(gathered(caplog)) < 8 * frame.size / 3
+    *others, pilot = sorted(gathered(caplog))
+    assert pilot < 8 * frame.size / 3
+    assert sum(others) < 8 * frame.size / 10
 
 
 def test_gathered_rows_never_meet_on_one_worker(frame, caplog):

@@ -27,6 +27,7 @@ from mmstats._solvers.polyhedron import Polyhedron
 from mmstats._solvers.solution import Solution
 from mmstats._typing import Array
 from mmstats.errors import InferenceWarning
+from mmstats.penalties._base import Separable
 
 # From this many rows a column, the unpenalized fit sets a scale, and is the debiased one.
 TALL = 10
@@ -99,7 +100,9 @@ class PenalizedFit(ModelFit):
             )
         problem, recipe = replace(self.problem), self.problem.full_recipe
         objective = Objective(Design(problem.rows), recipe.loss)
-        solve = one_by_one(partial(_refitted, recipe, self.selection.level), objective.size)
+        solve = one_by_one(
+            partial(_refitted, _repeatable(recipe), self.selection.level), objective.size
+        )
         thetas = resample(objective, lambda block: block.X, plan, solve, 8)
         return Replicates.at(self, np.array([*map(problem.reported, thetas)]))
 
@@ -167,6 +170,15 @@ class PenalizedFit(ModelFit):
         matrix = to_user @ found.matrix @ to_user.T
         matrix[unknown] = matrix[:, unknown] = np.nan
         return theta, matrix, (note, *fit.notes, *found.notes)
+
+
+def _repeatable(recipe: Recipe) -> Recipe:
+    """Replicates stop early, so a seed's draws rest on the solver: keep to coordinate descent."""
+    loss, controls = recipe.loss, recipe.controls
+    plain = loss.smooth and loss.convex and isinstance(recipe.penalty, Separable)
+    if controls.method != "auto" or not plain or recipe.shapes or recipe.absorbing is not None:
+        return recipe
+    return replace(recipe, controls=replace(controls, method="cd"))
 
 
 def _refitted(recipe: Recipe, level: float, replicate: Objective) -> Array | None:
