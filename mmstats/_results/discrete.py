@@ -181,17 +181,15 @@ class LogitResults(BinaryResults):
         return ratios(self, "odds_ratio", alpha)
 
 
-class CountResults(ScalarResults):
-    """A fit of a mean count, with rate ratios."""
-
-    _saved = (*ScalarResults._saved, "dispersion")
+class ExposureResults(ScalarResults):
+    """A fit whose predictions take an offset and an exposure."""
 
     @strict_keywords
     @lazy_on_dask
     def predict(
         self, exog: Any = None, *, which: str = "mean", offset: Any = None, exposure: Any = None
     ) -> Any:
-        """The mean count, or with ``which="linear"`` its logarithm.
+        """The mean, or with ``which="linear"`` its linear predictor: for a count, its logarithm.
 
         An offset or exposure that the model took by column name is read from the new data too.
 
@@ -208,7 +206,7 @@ class CountResults(ScalarResults):
     def get_prediction(
         self, exog: Any = None, *, offset: Any = None, exposure: Any = None
     ) -> Prediction:
-        """Mean counts with errors and intervals; call ``summary_frame()`` on what it returns.
+        """Means with errors and intervals; call ``summary_frame()`` on what it returns.
 
         Examples
         --------
@@ -218,6 +216,12 @@ class CountResults(ScalarResults):
         """
         offset = self._offset(exog, offset=offset, exposure=exposure)
         return self._prediction(self._predictors(exog, offset))
+
+
+class CountResults(ExposureResults):
+    """A fit of a mean count, with rate ratios."""
+
+    _saved = (*ExposureResults._saved, "dispersion")
 
     @strict_keywords
     def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:

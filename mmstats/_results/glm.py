@@ -16,49 +16,15 @@ from mmstats._losses.base import NO_AUX
 from mmstats._losses.glm import GLMLoss
 from mmstats._losses.links import IDENTITY
 from mmstats._messages import Unavailable, choose, strict_keywords
-from mmstats._results.discrete import OVERDISPERSED, ScalarResults, event_note
-from mmstats._results.fitted import lazy_on_dask, linear_predictor, with_prediction_errors
-from mmstats._results.prediction import Prediction
+from mmstats._results.discrete import OVERDISPERSED, ExposureResults, event_note
+from mmstats._results.fitted import linear_predictor
 from mmstats._typing import Array
 
 
-class GLMResults(ScalarResults):
+class GLMResults(ExposureResults):
     """A GLM, with statsmodels' measures of fit. They count ``var_weights`` at their own size."""
 
-    _saved = (*ScalarResults._saved, "llf", "scale", "pearson_chi2", "deviance", "null_deviance")
-
-    @strict_keywords
-    @lazy_on_dask
-    def predict(
-        self, exog: Any = None, *, which: str = "mean", offset: Any = None, exposure: Any = None
-    ) -> Any:
-        """The mean, or with ``which="linear"`` its linear predictor.
-
-        An offset or exposure that the model took by column name is read from the new data too.
-
-        Examples
-        --------
-        >>> wages = mmstats.datasets.load("wages")
-        >>> res = mmstats.glm("wage ~ education", wages, family="gamma", link="log").fit()
-        >>> res.predict({"education": [12, 16]})
-        """
-        return self._predict(exog, which, offset=offset, exposure=exposure)
-
-    @with_prediction_errors
-    @strict_keywords
-    def get_prediction(
-        self, exog: Any = None, *, offset: Any = None, exposure: Any = None
-    ) -> Prediction:
-        """Means with errors and intervals; call ``summary_frame()`` on what it returns.
-
-        Examples
-        --------
-        >>> wages = mmstats.datasets.load("wages")
-        >>> res = mmstats.glm("wage ~ education", wages, family="gamma", link="log").fit()
-        >>> res.get_prediction({"education": [12, 16]}).summary_frame()
-        """
-        offset = self._offset(exog, offset=offset, exposure=exposure)
-        return self._prediction(self._predictors(exog, offset))
+    _saved = (*ExposureResults._saved, "llf", "scale", "pearson_chi2", "deviance", "null_deviance")
 
     @property
     def family(self) -> Any:
